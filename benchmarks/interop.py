@@ -27,7 +27,7 @@ def cpu(work, repeats=3):
 
 
 def hock_schittkowski():
-    names = runpy.run_path(str(TESTS / "interop/test_solver.py"))
+    names = runpy.run_path(str(TESTS / "nlp/test_plugin.py"))
     optima, multipliers = [], []
     for number, (known, *_) in names["PROBLEMS"].items():
         model = names["problem"](number)
@@ -38,7 +38,7 @@ def hock_schittkowski():
 
 
 def imported():
-    names = runpy.run_path(str(TESTS / "interop/test_importing.py"))
+    names = runpy.run_path(str(TESTS / "importer/test_importing.py"))
     native = pb.optimize(names["native"](), **names["NATIVE_PROBLEM"]).objective
     for style in ("plain", "nested", "by_time"):
         model = pb.Model.from_pyomo(names[style](), stages=4)

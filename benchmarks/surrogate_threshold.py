@@ -7,9 +7,9 @@ from scipy import special
 from thesis_case import NOISE, STUDY, first_batch
 
 import pyomo_bio as pb
+from pyomo_bio.bayes.likelihood import Likelihood
 from pyomo_bio.estimation.problem import FitProblem
-from pyomo_bio.uncertainty.likelihood import Likelihood
-from pyomo_bio.uncertainty.surrogate import MultiResolution
+from pyomo_bio.probability.surrogate import MultiResolution
 
 model = STUDY.model.with_values()
 model.define("seen", "P if P >= 0.5 else 0")

@@ -5,9 +5,8 @@ The public names are listed in __init__.pyi. Each is imported on first use, whic
 
 import lazy_loader as _lazy_loader
 
-from pyomo_bio.interop import registration as _registration
-
-__version__ = "0.1.0"
+from pyomo_bio._version import __version__ as __version__
+from pyomo_bio.nlp import registration as _registration
 
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 _registration.register()  # SolverFactory("pyomo_bio.ipopt"), now or as soon as Pyomo is imported

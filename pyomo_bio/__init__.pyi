@@ -1,4 +1,6 @@
 # The one list of public names.
+from .bayes.posterior import posterior as posterior
+from .bayes.result import Posterior as Posterior
 from .bench.result import BenchmarkResult as BenchmarkResult
 from .bench.run import benchmark as benchmark
 from .campaign.adequacy import Adequacy as Adequacy
@@ -15,9 +17,7 @@ from .data.measurement import Measurement as Measurement
 from .data.reader import read_run as read_run
 from .data.reader import read_runs as read_runs
 from .data.run import Run as Run
-from .engine.diagnosis import diagnose as diagnose
 from .engine.export import export_nl as export_nl
-from .engine.options import SolverOptions as SolverOptions
 from .engine.simulation import Simulation as Simulation
 from .engine.simulation import simulate as simulate
 from .errors import InfeasibleError as InfeasibleError
@@ -26,6 +26,7 @@ from .errors import IntegrationError as IntegrationError
 from .errors import PyomoBioError as PyomoBioError
 from .errors import SolveError as SolveError
 from .estimation.design import design_experiment as design_experiment
+from .estimation.experiment import Experiment as Experiment
 from .estimation.fit import fit as fit
 from .estimation.normalized import NormalizedFit as NormalizedFit
 from .estimation.normalized import normalized_fit as normalized_fit
@@ -36,8 +37,6 @@ from .hybrid.profiles import RateProfiles as RateProfiles
 from .hybrid.result import Hybrid as Hybrid
 from .hybrid.storage import load_rates as load_rates
 from .idp.options import IdpOptions as IdpOptions
-from .interop.experiment import Experiment as Experiment
-from .interop.registration import as_ipopt as as_ipopt
 from .model.decisions import Constant as Constant
 from .model.decisions import Stages as Stages
 from .model.expressions import maximum as maximum
@@ -45,6 +44,8 @@ from .model.expressions import minimum as minimum
 from .model.expressions import where as where
 from .model.model import Model as Model
 from .model.profile import Profile as Profile
+from .nlp.diagnosis import diagnose as diagnose
+from .nlp.registration import as_ipopt as as_ipopt
 from .online.compare import compare_control as compare_control
 from .online.comparison import ControlComparison as ControlComparison
 from .online.controller import Controller as Controller
@@ -57,25 +58,24 @@ from .online.result import ControlledBatch as ControlledBatch
 from .online.tracking import InvariantTracking as InvariantTracking
 from .optimization.optimize import optimize as optimize
 from .optimization.result import Optimum as Optimum
+from .options import SolverOptions as SolverOptions
 from .parallel import Workers as Workers
+from .probability.distributions import Beta as Beta
+from .probability.distributions import Disturbance as Disturbance
+from .probability.distributions import Gamma as Gamma
+from .probability.distributions import Interval as Interval
+from .probability.distributions import LogNormal as LogNormal
+from .probability.distributions import Normal as Normal
+from .probability.distributions import Uniform as Uniform
+from .probability.surrogate import Surrogate as Surrogate
+from .robust.backoff import backoff as backoff
+from .robust.optimize import robust_optimize as robust_optimize
+from .robust.result import RobustOptimum as RobustOptimum
 from .study.study import Study as Study
 from .study.study import load_study as load_study
-from .uncertainty.backoff import backoff as backoff
 from .uncertainty.chaos import Expansion as Expansion
 from .uncertainty.chaos import polynomial_chaos as polynomial_chaos
-from .uncertainty.distributions import Beta as Beta
-from .uncertainty.distributions import Disturbance as Disturbance
-from .uncertainty.distributions import Gamma as Gamma
-from .uncertainty.distributions import Interval as Interval
-from .uncertainty.distributions import LogNormal as LogNormal
-from .uncertainty.distributions import Normal as Normal
-from .uncertainty.distributions import Uniform as Uniform
-from .uncertainty.posterior import posterior as posterior
-from .uncertainty.posterior_result import Posterior as Posterior
 from .uncertainty.propagation import Spread as Spread
 from .uncertainty.propagation import propagate as propagate
-from .uncertainty.robust import robust_optimize as robust_optimize
-from .uncertainty.robust_result import RobustOptimum as RobustOptimum
-from .uncertainty.surrogate import Surrogate as Surrogate
 
 __version__: str

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pyomo_bio
 from pyomo_bio import progress
+from pyomo_bio._version import __version__
 from pyomo_bio.errors import InputError, SolveError, whole
 
 CHECKPOINT_FORMAT = 1
@@ -151,7 +151,7 @@ class _Checkpoint:
     def __init__(self, folder: str | os.PathLike[str] | None, function: Any, items: list[Any]) -> None:
         self._paths: list[Path] = []
         if folder is not None:
-            common = hashlib.sha256(pickle.dumps((pyomo_bio.__version__, function))).digest()
+            common = hashlib.sha256(pickle.dumps((__version__, function))).digest()
             names = [hashlib.sha256(common + pickle.dumps(item)).hexdigest()[:32] for item in items]
             self._paths = [Path(folder) / f"{name}.json" for name in names]
 

@@ -81,5 +81,5 @@ def test_ctrl_c_stops_cleanly_after_progress_was_shown(transcription):
 def test_a_small_problem_waits_for_no_compiler():
     script = "import sys, pyomo_bio as pb; pb.load_study('penicillin').run('optimize').to_dict(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert "pyomo_bio.engine.ipopt" in loaded
+    assert "pyomo_bio.nlp.ipopt" in loaded
     assert "numba" not in loaded

@@ -11,7 +11,7 @@ import pytest
 from support import BOTH_METHODS, ONE_START, ROOT, bolus, build, growth, run_of
 
 import pyomo_bio as pb
-from pyomo_bio.engine.ipopt import solve_with_ipopt
+from pyomo_bio.nlp.ipopt import solve_with_ipopt
 
 
 def solved(block):

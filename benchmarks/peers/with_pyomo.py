@@ -11,7 +11,7 @@ from pyomo import dae
 from pyomo.common.log import LoggingIntercept
 
 from peers.task import CPU_SECONDS, Task
-from pyomo_bio.interop.solver import Ipopt
+from pyomo_bio.nlp.plugin import Ipopt
 
 
 def solve(model: Any, **problem: Any) -> dict[str, Any]:

@@ -16,12 +16,12 @@ from pyomo_bio.arrays import plain
 from pyomo_bio.bench.entrants import Entrant, entrants, warm_up
 from pyomo_bio.bench.judge import Answer, as_answer, judge
 from pyomo_bio.bench.result import BenchmarkResult, Problem, ranked
-from pyomo_bio.engine.options import checked_seed
-from pyomo_bio.engine.outside import require
 from pyomo_bio.errors import InputError, PyomoBioError, located, whole
 from pyomo_bio.library import shipped
 from pyomo_bio.model.model import Model
+from pyomo_bio.nlp.external import require
 from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.options import checked_seed
 from pyomo_bio.parallel import Workers, WorkersLike, as_workers, run_all
 from pyomo_bio.study.sections.optimize import problem as stated_problem
 from pyomo_bio.study.study import Study, load_study

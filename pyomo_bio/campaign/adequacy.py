@@ -18,9 +18,9 @@ from pyomo_bio.campaign.setup import CampaignKeywords, Setup
 from pyomo_bio.campaign.status import Decided, Request
 from pyomo_bio.campaign.two_step import TwoStep
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.sampler import CHECK_TOLERANCE
 from pyomo_bio.engine.shooting import Shooting, linearize
 from pyomo_bio.model.model import Model
+from pyomo_bio.ode.sampler import CHECK_TOLERANCE
 
 if TYPE_CHECKING:
     import pandas as pd

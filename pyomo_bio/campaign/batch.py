@@ -19,7 +19,8 @@ from pyomo_bio.data.logs import Withdrawals
 from pyomo_bio.data.run import Run, Series
 from pyomo_bio.errors import positive
 from pyomo_bio.model.decisions import HORIZON, Constant, Stages, initial_values
-from pyomo_bio.model.model import Model, name_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of
 from pyomo_bio.model.profile import Profile
 
 

@@ -27,7 +27,8 @@ from pyomo_bio.campaign.two_step import TwoStep
 from pyomo_bio.data.run import Run, Series, distinctly_named
 from pyomo_bio.errors import InputError, finite, located, one_of
 from pyomo_bio.model.decisions import HORIZON
-from pyomo_bio.model.model import Model, name_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of
 
 METHODS: dict[str, type[Learner]] = {
     "pooled": Pooled,

@@ -13,8 +13,8 @@ from pyomo_bio.campaign.gradient_correction import FLAT, GradientCorrection
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting
-from pyomo_bio.engine.trajectory import Trajectory
 from pyomo_bio.errors import IntegrationError, SolveError
+from pyomo_bio.ode.trajectory import Trajectory
 
 _BOUND_WIDTH = 3.0  # the set-based bounds lie this many standard deviations from each reading
 _TRUSTED = 0.25  # the relative change of a parameter over which the sensitivity measure is taken as log-linear

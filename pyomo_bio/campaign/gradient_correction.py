@@ -14,10 +14,10 @@ from pyomo_bio.campaign.batch import Batch
 from pyomo_bio.campaign.probing import Probing
 from pyomo_bio.campaign.two_step import TwoStep
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.sampler import CHECK_TOLERANCE
 from pyomo_bio.engine.shooting import Shooting
-from pyomo_bio.engine.trajectory import Shift, Trajectory
 from pyomo_bio.errors import SolveError
+from pyomo_bio.ode.sampler import CHECK_TOLERANCE
+from pyomo_bio.ode.trajectory import Shift, Trajectory
 
 LIMITED_WEIGHT = 0.01  # of the gradient along directions that active limits decide anyway
 FLAT = 0.1  # a relative gain across the decisions' range, below which a gradient counts as zero

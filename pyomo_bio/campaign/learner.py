@@ -13,8 +13,8 @@ from pyomo_bio.campaign.batch import Batch, Wish
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solution import Solution
-from pyomo_bio.engine.trajectory import Shift
 from pyomo_bio.errors import InfeasibleError, InputError, SolveError
+from pyomo_bio.ode.trajectory import Shift
 from pyomo_bio.optimization.operation import Outcome
 
 _SHRINK, _GROW = 0.5, 1.5

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.campaign.setup import Setup
-from pyomo_bio.engine.trajectory import Trajectory
+from pyomo_bio.ode.trajectory import Trajectory
 
 PATH_POINTS = 120  # it has many divisors, so the edges of equal stages are among the points
 

@@ -17,7 +17,8 @@ from pyomo_bio.engine.simulation import simulate
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InputError, IntegrationError, located, unknown
 from pyomo_bio.model.decisions import initial_values
-from pyomo_bio.model.model import Model, name_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,16 +11,17 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.measurement import Measurement
-from pyomo_bio.engine.options import METHODS as TRANSCRIPTIONS
-from pyomo_bio.engine.options import SolverOptions, checked_seed
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solution import Solution
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, finite, located, one_of, positive, unknown, whole
 from pyomo_bio.estimation.observations import checked_measurements
-from pyomo_bio.model.model import Model, name_of, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of, names_of
 from pyomo_bio.model.timeline import SAME_TIME
 from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.options import METHODS as TRANSCRIPTIONS
+from pyomo_bio.options import SolverOptions, checked_seed
 
 _DEFAULT_SAMPLES = 24
 _DEFAULT_PROBE = 0.005  # of a decision's range

@@ -100,7 +100,7 @@ class TwoStep(Learner):
         self.settled = np.array([float(np.abs(self.last_move).max() < robust["switch"])])
 
     def _robust_program(self, base: Batch, start: Array) -> Program:
-        from pyomo_bio.uncertainty.run_to_run import robust_step  # it loads the compiled kernels
+        from pyomo_bio.campaign.robust_objective import robust_step  # it loads the compiled kernels
 
         wanted = {key: value for key, value in (self.options.robust or {}).items() if key != "switch"}
         problem = self.fit_problem([base])

@@ -11,11 +11,11 @@ import pyomo.environ as pyo
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.landscape import Landscape, Point
-from pyomo_bio.engine.mesh import POINTS, Mesh
-from pyomo_bio.engine.sampler import Samples
 from pyomo_bio.model.block import CollocatedBatch
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.tape import to_pyomo
+from pyomo_bio.ode.mesh import POINTS, Mesh
+from pyomo_bio.ode.sampler import Samples
 
 _SMALLEST_SCALE = 1e-4  # of a state's peak
 _ROOM = 1e-8  # an interior-point method needs some, even where a path limit is met whatever is decided

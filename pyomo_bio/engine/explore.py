@@ -13,9 +13,9 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.landscape import FEASIBLE, Landscape
 from pyomo_bio.engine.local import descend
-from pyomo_bio.engine.options import Budget, OutOfTime
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.model.system import System
+from pyomo_bio.options import Budget, OutOfTime
 from pyomo_bio.parallel import Workers, WorkersLike, as_workers, run_all
 
 _TIE = 1e-5

@@ -17,8 +17,8 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.collocation import Collocation
 from pyomo_bio.engine.landscape import Landscape
-from pyomo_bio.engine.mesh import find_mesh
 from pyomo_bio.errors import InputError
+from pyomo_bio.ode.mesh import find_mesh
 
 FORMAT = 1
 MAX_FILES = 200

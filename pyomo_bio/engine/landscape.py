@@ -13,11 +13,11 @@ from scipy.optimize import nnls
 
 from pyomo_bio import progress
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.options import Budget
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, Samples
 from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.errors import IntegrationError
+from pyomo_bio.ode.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, Samples
+from pyomo_bio.options import Budget
 
 FEASIBLE = 1e-6  # a violation below this share of a constraint's size counts as none
 _ACTIVE = 1e-5

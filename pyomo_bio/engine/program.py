@@ -14,14 +14,14 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.layout import Side
-from pyomo_bio.engine.trajectory import Shift, Trajectory
 from pyomo_bio.errors import InputError
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.limits import Limit
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.system import column
 from pyomo_bio.model.timeline import Recipe
+from pyomo_bio.ode.layout import Side
+from pyomo_bio.ode.trajectory import Shift, Trajectory
 
 _CHECKS_PER_BATCH = 96
 _CHECKS_PER_SEGMENT = 3

@@ -15,11 +15,11 @@ from scipy.optimize import nnls
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.landscape import Landscape, Point
-from pyomo_bio.engine.options import Budget
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.steady_sampler import SteadySampler
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import IntegrationError, SolveError
+from pyomo_bio.options import Budget
 
 _TOLERANCE = 1e-6  # of the integrator
 _PRECISION = 2e-5  # a step that promises a smaller share of the objective is not taken

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.numeric import numeric, pattern
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, Samples
+from pyomo_bio.numeric import numeric, pattern
+from pyomo_bio.ode.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, Samples
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,15 +11,16 @@ import numpy as np
 
 from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.engine.layout import Side
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import linearize
-from pyomo_bio.engine.trajectory import Shift, Trajectory
 from pyomo_bio.errors import InputError, finite, located, positive, unknown
 from pyomo_bio.model.decisions import initial_values
-from pyomo_bio.model.model import Model, name_of, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of, names_of
 from pyomo_bio.model.profile import Profile, SymbolicProfile
 from pyomo_bio.model.timeline import SAME_TIME
+from pyomo_bio.ode.layout import Side
+from pyomo_bio.ode.trajectory import Shift, Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,18 +11,19 @@ from pyomo.common.gc_manager import PauseGC
 
 from pyomo_bio import progress
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine import export, outside
+from pyomo_bio.engine import export
 from pyomo_bio.engine.collocation import Collocation
-from pyomo_bio.engine.diagnosis import diagnose
 from pyomo_bio.engine.landscape import Landscape, Point
 from pyomo_bio.engine.local import descend
-from pyomo_bio.engine.mesh import find_mesh
-from pyomo_bio.engine.options import MAX_ELEMENTS, METHODS, Budget, SolverOptions, checked_seed
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.search import require_feasible, search
 from pyomo_bio.engine.solution import Phase, Solution, Verification
 from pyomo_bio.engine.verification import Check, verify
 from pyomo_bio.errors import InputError, IntegrationError, SolveError, one_of
+from pyomo_bio.nlp import external
+from pyomo_bio.nlp.diagnosis import diagnose
+from pyomo_bio.ode.mesh import find_mesh
+from pyomo_bio.options import MAX_ELEMENTS, METHODS, Budget, SolverOptions, checked_seed
 
 GAP_TOLERANCE = 1e-4
 STATIONARY = 5e-3  # near an optimum, the gain that is left is about the square of this
@@ -48,7 +49,7 @@ def solve(
     """The best verified point of a program, or a SolveError. `hints` are more starts, as vectors `z`."""
     one_of(method, METHODS, "method")
     options = options or SolverOptions()
-    outside.require(options)
+    external.require(options)
     with progress.task(program.name):
         work = _Solve(program, options, checked_seed(seed))
         try:
@@ -138,7 +139,7 @@ class _Solve:
                 return f"a mesh needs {elements} elements, past the limit of {MAX_ELEMENTS}"
             with PauseGC():  # collecting while so many small objects are made would double the time
                 collocation = Collocation(landscape, point, meshes)
-                outcome = outside.solve_nlp(collocation.model, self.options, landscape.budget.left)
+                outcome = external.solve_nlp(collocation.model, self.options, landscape.budget.left)
             landscape.ran(outcome.solver)
             self._record("collocation", f"{outcome.status} on {elements} elements", outcome.iterations)
             try:

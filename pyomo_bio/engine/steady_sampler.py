@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.layout import Layout
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.sampler import Sampler, Samples
-from pyomo_bio.engine.trajectory import Trajectory
 from pyomo_bio.model.system import column
+from pyomo_bio.ode.layout import Layout
+from pyomo_bio.ode.sampler import Sampler, Samples
+from pyomo_bio.ode.trajectory import Trajectory
 
 
 class SteadySampler(Sampler):

@@ -9,11 +9,11 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.landscape import Landscape, Point
-from pyomo_bio.engine.layout import Side
-from pyomo_bio.engine.numeric import numeric
 from pyomo_bio.engine.program import PathLimit
-from pyomo_bio.engine.trajectory import Trajectory
 from pyomo_bio.model.limits import Limit
+from pyomo_bio.numeric import numeric
+from pyomo_bio.ode.layout import Side
+from pyomo_bio.ode.trajectory import Trajectory
 
 POINT_TOLERANCE = 1e-5  # violations that pass, as shares of a limit's size
 PATH_TOLERANCE = 1e-4

@@ -11,9 +11,9 @@ import numpy as np
 
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.engine.options import SolverOptions, checked_seed
 from pyomo_bio.errors import InputError, SolveError, one_of, whole
 from pyomo_bio.estimation.problem import FitProblem
+from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.parallel import WorkersLike, run_all
 
 if TYPE_CHECKING:

@@ -13,7 +13,6 @@ from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import draw_readings
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.simulation import curves, simulate
 from pyomo_bio.engine.solution import Verification
@@ -25,10 +24,12 @@ from pyomo_bio.estimation.plots import time_label
 from pyomo_bio.estimation.prediction import reading_noise
 from pyomo_bio.estimation.result import Fit
 from pyomo_bio.model.decisions import initial_values
-from pyomo_bio.model.model import Model, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.operation import LimitStatus, Operation, OperationKeywords
 from pyomo_bio.optimization.result import recipe_frame
+from pyomo_bio.options import SolverOptions
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,7 +14,6 @@ from scipy import special
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
-from pyomo_bio.engine.options import METHODS, SolverOptions
 from pyomo_bio.engine.shooting import linearize
 from pyomo_bio.engine.solution import Phase, Verification
 from pyomo_bio.engine.solve import solve
@@ -22,7 +21,9 @@ from pyomo_bio.errors import InputError, one_of
 from pyomo_bio.estimation.covariance import unit_covariance
 from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.estimation.result import Estimate, Fit
-from pyomo_bio.model.model import Bounds, Model
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import Bounds
+from pyomo_bio.options import METHODS, SolverOptions
 from pyomo_bio.parallel import WorkersLike, run_all
 
 MAX_UNKNOWNS = 5000

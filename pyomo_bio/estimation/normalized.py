@@ -12,14 +12,15 @@ from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import plain
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
-from pyomo_bio.engine.options import SolverOptions
-from pyomo_bio.engine.sampler import CHECK_TOLERANCE
 from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.errors import InputError
 from pyomo_bio.estimation.fit import fit
 from pyomo_bio.estimation.problem import FitProblem
-from pyomo_bio.model.model import Model, name_of, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of, names_of
+from pyomo_bio.ode.sampler import CHECK_TOLERANCE
+from pyomo_bio.options import SolverOptions
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,10 +13,11 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.data.binding import columns_of, readings_of
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
-from pyomo_bio.engine.trajectory import Trajectory
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.estimation.censoring import censored_residual
-from pyomo_bio.model.model import Model, name_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of
+from pyomo_bio.ode.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ from pyomo_bio.errors import located, unknown
 from pyomo_bio.estimation.covariance import propagated
 from pyomo_bio.estimation.observations import Observed, last_time
 from pyomo_bio.estimation.plots import time_label
-from pyomo_bio.model.model import Model, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import names_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,15 +13,16 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.binding import bind, model_of
 from pyomo_bio.data.run import Run, distinctly_named
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solve import solve
-from pyomo_bio.engine.trajectory import Shift
 from pyomo_bio.errors import InputError, interval, located, unknown
 from pyomo_bio.estimation.observations import Observed, checked_measurements, last_time, observe, require_columns
 from pyomo_bio.model.decisions import initial_values
-from pyomo_bio.model.model import Bounds, Model, name_of, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import Bounds, name_of, names_of
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.ode.trajectory import Shift
+from pyomo_bio.options import SolverOptions
 
 MAX_READINGS = 100_000
 _REACH = 30.0  # half of the other starts lie within this factor of the given value

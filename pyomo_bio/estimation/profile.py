@@ -12,10 +12,10 @@ import numpy as np
 
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.errors import InputError, SolveError, unknown
 from pyomo_bio.estimation.problem import FitProblem
-from pyomo_bio.model.model import names_of
+from pyomo_bio.model.names import names_of
+from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike, run_all
 
 if TYPE_CHECKING:

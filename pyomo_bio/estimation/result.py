@@ -12,7 +12,6 @@ from scipy import special
 
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.data.run import notes_of
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.engine.simulation import simulate
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.errors import InputError, finite
@@ -26,6 +25,7 @@ from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.estimation.profile import Profiles, profile
 from pyomo_bio.estimation.validation import CrossValidation, cross_validate
 from pyomo_bio.model.model import Model
+from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_bio.arrays import plain
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.errors import InputError
 from pyomo_bio.estimation import plots
 from pyomo_bio.estimation.problem import FitProblem
+from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike, run_all
 
 if TYPE_CHECKING:

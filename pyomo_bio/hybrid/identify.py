@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_bio import progress
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.errors import InputError, located, one_of
 from pyomo_bio.hybrid.derivative import derivative_points, out_of_reach
@@ -16,6 +15,7 @@ from pyomo_bio.hybrid.problem import HybridProblem
 from pyomo_bio.hybrid.profiles import RateProfiles, profile_points
 from pyomo_bio.hybrid.support import visited
 from pyomo_bio.hybrid.training import Points, stiffer, train
+from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike
 
 METHODS = ("auto", "derivative", "webb-ramirez", "integral", "derivative+integral", "webb-ramirez+integral")

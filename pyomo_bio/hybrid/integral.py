@@ -9,7 +9,6 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import evaluate, linearize
 from pyomo_bio.engine.solution import Verification
@@ -18,6 +17,7 @@ from pyomo_bio.errors import SolveError
 from pyomo_bio.hybrid.network import LearnedRate
 from pyomo_bio.hybrid.problem import HybridProblem, unused_name
 from pyomo_bio.hybrid.training import OUTLIER, spread, trust
+from pyomo_bio.options import SolverOptions
 
 _ROUNDS = 6
 _FIRST_STEP = 0.05  # of a weight; a trial point far from a trained network is slow to integrate, and useless

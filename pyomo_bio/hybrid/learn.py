@@ -11,7 +11,6 @@ import numpy as np
 from pyomo_bio import progress
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
-from pyomo_bio.engine.options import SolverOptions, checked_seed
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.errors import InputError
 from pyomo_bio.hybrid.identify import Plan, identify
@@ -24,6 +23,7 @@ from pyomo_bio.hybrid.support import region_of, support_of, visited
 from pyomo_bio.hybrid.training import OUTLIER
 from pyomo_bio.hybrid.validation import cross_validate, held_out
 from pyomo_bio.model.model import Model
+from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.parallel import WorkersLike
 
 

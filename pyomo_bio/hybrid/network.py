@@ -12,11 +12,11 @@ import numpy as np
 from pyomo.core import expr as pyomo_expr
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.numeric import NumericFunction
 from pyomo_bio.errors import InputError, interval, one_of, positive, unknown, whole
 from pyomo_bio.model.expressions import Expression, maximum, symbol, to_casadi
 from pyomo_bio.model.limits import Limit
-from pyomo_bio.model.model import names_of
+from pyomo_bio.model.names import names_of
+from pyomo_bio.numeric import NumericFunction
 
 KINDS = ("neural", "radial")
 MAX_INPUTS = 6

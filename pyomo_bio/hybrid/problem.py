@@ -16,7 +16,8 @@ from pyomo_bio.estimation.observations import Observed, last_time
 from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.hybrid.network import Network
 from pyomo_bio.model.expressions import TIME
-from pyomo_bio.model.model import Model, name_of, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of, names_of
 from pyomo_bio.model.timeline import Recipe
 
 MAX_WEIGHTS = 400

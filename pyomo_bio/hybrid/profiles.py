@@ -16,7 +16,8 @@ from pyomo_bio.hybrid.problem import HybridProblem, event_times
 from pyomo_bio.hybrid.training import Points
 from pyomo_bio.kernels.settings import Integration, StateLimit
 from pyomo_bio.model.decisions import Decisions, Stages, initial_values
-from pyomo_bio.model.model import Model, name_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of
 from pyomo_bio.parallel import WorkersLike, run_all
 
 _MOST_STAGES = 25  # by default

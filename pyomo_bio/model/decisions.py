@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, interval, is_number, located, one_of, unknown, whole
-from pyomo_bio.model.model import Bounds, name_of, names_of
+from pyomo_bio.model.names import Bounds, name_of, names_of
 from pyomo_bio.model.profile import INTERPOLATIONS, Profile, SymbolicProfile
 from pyomo_bio.model.timeline import Moments, Recipe, Timeline, rank_knots
 

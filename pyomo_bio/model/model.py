@@ -13,26 +13,10 @@ from pyomo_bio.model.components import Definition, Event, Input, Parameter, Stat
 from pyomo_bio.model.conditions import margin_of, residual_of
 from pyomo_bio.model.expressions import TIME, Expression, symbol
 from pyomo_bio.model.limits import Limit, as_limits
+from pyomo_bio.model.names import Bounds, name_of
 from pyomo_bio.model.parser import KEYWORDS, as_expression
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.model.system import System
-
-Bounds = tuple[float | None, float | None] | Sequence[float] | None
-
-
-def name_of(given: Any) -> str:
-    """The name of a symbol, or the name itself."""
-    if isinstance(given, str):
-        return given
-    if hasattr(given, "is_variable_type") and given.is_variable_type():
-        return str(given.name)
-    raise InputError(f"expected a name or one of the model's symbols, not {str(given)!r}")
-
-
-def names_of(given: Any) -> list[str]:
-    """One name or symbol, or several, as a list of names without repeats."""
-    single = isinstance(given, str) or hasattr(given, "is_variable_type")
-    return list(dict.fromkeys(map(name_of, [given] if single else given)))
 
 
 class Model:
@@ -63,7 +47,7 @@ class Model:
         Variables over time that no equation decides become inputs with this many `stages`. `inputs` names
         them where the equations leave a choice.
         """
-        from pyomo_bio.interop.importing import from_pyomo
+        from pyomo_bio.importer.importing import from_pyomo
 
         return from_pyomo(model, inputs, stages)
 

@@ -13,7 +13,6 @@ import numpy as np
 from pyomo_bio import progress
 from pyomo_bio.arrays import plain
 from pyomo_bio.data.measurement import Measurement
-from pyomo_bio.engine.options import checked_seed
 from pyomo_bio.errors import InputError, SolveError, finite, located, whole
 from pyomo_bio.model.model import Model
 from pyomo_bio.online.comparison import ControlComparison
@@ -21,6 +20,7 @@ from pyomo_bio.online.disturbance import Disturbances
 from pyomo_bio.online.loop import Loop, Samples, sample_times
 from pyomo_bio.online.result import ControlledBatch
 from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.options import checked_seed
 from pyomo_bio.parallel import WorkersLike, run_all
 
 MAX_BATCHES = 100_000

@@ -11,7 +11,7 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, located
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
-from pyomo_bio.uncertainty.distributions import Disturbance
+from pyomo_bio.probability.distributions import Disturbance
 
 MAX_DRAWS = 100_000
 _RAMP_PIECES = 400

@@ -9,8 +9,6 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.layout import Side
-from pyomo_bio.engine.numeric import numeric
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.engine.simulation import Simulation
@@ -18,6 +16,8 @@ from pyomo_bio.engine.steady_sampler import SteadySampler
 from pyomo_bio.model.expressions import TIME, Expression
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.numeric import numeric
+from pyomo_bio.ode.layout import Side
 
 LOOKS = np.linspace(0, 1, 5)  # the fractions of a step at which watched quantities are read
 _TOLERANCE = 1e-8

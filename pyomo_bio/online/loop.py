@@ -11,7 +11,6 @@ import numpy as np
 from pyomo_bio import progress
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.measurement import Measurement
-from pyomo_bio.engine.options import checked_seed
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.errors import InputError, IntegrationError, finite, is_number, located, positive, unknown
 from pyomo_bio.model.decisions import HORIZON, initial_values
@@ -22,6 +21,7 @@ from pyomo_bio.online.dynamics import LOOKS, Reader, Stepper, largest_values
 from pyomo_bio.online.plan import SAME_MOMENT
 from pyomo_bio.online.result import ControlledBatch
 from pyomo_bio.optimization.operation import Operation, OperationKeywords, _status
+from pyomo_bio.options import checked_seed
 
 MAX_STEPS = 200_000
 _LEAST_STEPS = 100  # so that path limits are looked at 400 times or more

@@ -11,18 +11,19 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.measurement import Measurement
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import evaluate
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, finite, is_number, located, one_of, positive, unknown
 from pyomo_bio.model.decisions import initial_values
-from pyomo_bio.model.model import Model, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.online.disturbance import Disturbances, check_disturbances
 from pyomo_bio.online.dynamics import Reader, Stepper, largest_values
 from pyomo_bio.online.plan import SAME_MOMENT, Plan
-from pyomo_bio.uncertainty.distributions import Disturbance
+from pyomo_bio.options import SolverOptions
+from pyomo_bio.probability.distributions import Disturbance
 
 _PARAMETER_DOUBT = 0.3  # default standard deviations, as shares of a value
 _STATE_DOUBT = 0.05

@@ -11,7 +11,6 @@ from typing import Unpack
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.options import SolverOptions, checked_seed
 from pyomo_bio.engine.simulation import Simulation, curves
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, finite, is_number, located, unknown
@@ -21,6 +20,7 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.online.controller import Controller
 from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.options import SolverOptions, checked_seed
 
 SAME_MOMENT = 1e-7  # times closer than this share of the batch are one time
 _HOLDS_PER_BATCH = 400  # a ramp is delivered as this many constant pieces

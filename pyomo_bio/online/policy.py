@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_bio.errors import InputError, finite, located, positive
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.limits import Limit, as_limits
-from pyomo_bio.model.model import name_of
+from pyomo_bio.model.names import name_of
 from pyomo_bio.online.dynamics import Reader
 from pyomo_bio.online.plan import Plan
 from pyomo_bio.optimization.arcs import FoundArc, Structure

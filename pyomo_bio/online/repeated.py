@@ -11,7 +11,6 @@ from typing import Any, Unpack
 import casadi as ca
 import numpy as np
 
-from pyomo_bio.engine.options import OutOfTime, SolverOptions
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.repeated import Repeated, Resolved
 from pyomo_bio.errors import InputError, SolveError, finite, positive, whole
@@ -21,6 +20,7 @@ from pyomo_bio.model.profile import SymbolicProfile
 from pyomo_bio.online.observer import Estimator, Observer
 from pyomo_bio.online.plan import SAME_MOMENT, Backoff, OpenLoop, Plan, first_plan, tightened
 from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.options import OutOfTime, SolverOptions
 
 MAX_DECISIONS = 300
 _LEAST_REMAINDER = 1e-3  # of the batch

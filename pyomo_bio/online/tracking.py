@@ -14,9 +14,9 @@ import numpy as np
 
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.data.measurement import Measurement
-from pyomo_bio.engine.options import SolverOptions
 from pyomo_bio.errors import InputError, SolveError, finite, interval, located, positive, unknown
-from pyomo_bio.model.model import Model, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import names_of
 from pyomo_bio.model.parser import as_expression
 from pyomo_bio.online.controller import Controller
 from pyomo_bio.online.dynamics import Reader
@@ -28,6 +28,7 @@ from pyomo_bio.online.policy import Arc, derived_policy
 from pyomo_bio.online.tuning import tune
 from pyomo_bio.optimization.arcs import find_structure
 from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.options import SolverOptions
 
 _OWN_NAMES = ("plan", "lower", "upper")
 _LEAST_CALLS = 100  # to a batch, so that a formula is followed between rare samples

@@ -10,13 +10,13 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.landscape import Landscape
-from pyomo_bio.engine.numeric import numeric
-from pyomo_bio.engine.options import Budget
 from pyomo_bio.engine.program import Program
 from pyomo_bio.model.decisions import Decisions
 from pyomo_bio.model.limits import Limit
 from pyomo_bio.model.system import column
+from pyomo_bio.numeric import numeric
 from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.options import Budget
 
 NEAR = 1e-3  # a limit or a bound is active within this share of its size
 _FAR_FROM_STATIONARY = 0.05

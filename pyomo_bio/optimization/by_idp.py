@@ -11,9 +11,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine import outside
 from pyomo_bio.engine.landscape import Landscape, Point
-from pyomo_bio.engine.options import Budget, OutOfTime, SolverOptions
 from pyomo_bio.engine.search import require_feasible
 from pyomo_bio.engine.solution import Phase, Verification
 from pyomo_bio.engine.solve import GAP_TOLERANCE, STATIONARY, solve
@@ -27,9 +25,11 @@ from pyomo_bio.idp.stages import Staging
 from pyomo_bio.kernels.vector import TooLarge
 from pyomo_bio.model.decisions import Decisions, Stages
 from pyomo_bio.model.model import Model
+from pyomo_bio.nlp import external
 from pyomo_bio.optimization.assembly import fields_of
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.result import Optimum
+from pyomo_bio.options import Budget, OutOfTime, SolverOptions
 
 _NAME = "the optimization"
 _LEAD_WORK = 8e9  # the operations of one search, beyond which a lead is sought on fewer stages
@@ -72,7 +72,7 @@ def idp_hints(operation: Operation, seed: int = 0, model: Model | None = None) -
 
 def then_solve(operation: Operation, method: str, seed: int, solver: SolverOptions, idp: IdpOptions | None) -> Optimum:
     """IDP, and then the gradient solvers from its answers. They run alone where IDP cannot serve."""
-    outside.require(solver)
+    external.require(solver)
     began, problem, budget = time.perf_counter(), control_problem(operation), Budget(_NAME, solver.time_limit / 2)
     try:
         found = _search(problem, idp, seed, budget) if idp else _lead(problem, seed, budget)

@@ -14,7 +14,6 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import evaluate
-from pyomo_bio.engine.trajectory import Shift, Trajectory
 from pyomo_bio.engine.verification import PATH_TOLERANCE, dense_course
 from pyomo_bio.errors import InputError, IntegrationError, located, positive
 from pyomo_bio.model.decisions import Decisions
@@ -22,6 +21,7 @@ from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.limits import Limit, as_limits
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.parser import as_expression
+from pyomo_bio.ode.trajectory import Shift, Trajectory
 
 
 class OperationKeywords(TypedDict, total=False):

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pyomo_bio import progress
-from pyomo_bio.engine.options import METHODS, SolverOptions, checked_seed
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, one_of
 from pyomo_bio.idp.options import IdpOptions
@@ -16,6 +15,7 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.optimization.assembly import fields_of
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.result import Optimum
+from pyomo_bio.options import METHODS, SolverOptions, checked_seed
 
 
 @progress.task("")

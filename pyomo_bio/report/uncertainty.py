@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
+from pyomo_bio.bayes.result import Posterior
 from pyomo_bio.report.report import Part, verification_facts
-from pyomo_bio.uncertainty.posterior_result import Posterior
-from pyomo_bio.uncertainty.robust_result import RobustOptimum
+from pyomo_bio.robust.result import RobustOptimum
 
 
 def posterior_part(result: Posterior) -> Part:

@@ -26,7 +26,7 @@ def python_source(path: str | Path) -> tuple[Path, str] | None:
 
 
 def python_model(path: Path) -> Any:
-    from pyomo_bio.interop.python_file import load
+    from pyomo_bio.study.python_file import load
 
     source = python_source(path)
     return source and load(*source)

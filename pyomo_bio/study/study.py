@@ -14,9 +14,9 @@ from typing import Any
 
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
-from pyomo_bio.engine.options import SolverOptions, checked_seed
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.model import Model
+from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.study import document, sections
 from pyomo_bio.study.schema import validate
 from pyomo_bio.study.sections import model as model_section

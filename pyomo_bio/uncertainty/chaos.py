@@ -10,10 +10,10 @@ import numpy as np
 
 from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.engine.options import checked_seed
 from pyomo_bio.errors import InputError, SolveError, positive, whole
+from pyomo_bio.options import checked_seed
+from pyomo_bio.probability.designs import MAX_NODES, MAX_ORDER, Design, chosen_rule, design, even_normals, node_count
 from pyomo_bio.uncertainty.descriptions import as_joint
-from pyomo_bio.uncertainty.designs import MAX_NODES, MAX_ORDER, Design, chosen_rule, design, even_normals, node_count
 
 if TYPE_CHECKING:
     import pandas as pd

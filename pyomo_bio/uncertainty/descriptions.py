@@ -9,13 +9,14 @@ from typing import Any
 from pyomo_bio.errors import InputError, located
 from pyomo_bio.estimation.result import Fit
 from pyomo_bio.model.components import UNBOUNDED
-from pyomo_bio.model.model import Model, name_of
-from pyomo_bio.uncertainty.coordinates import Coordinates
-from pyomo_bio.uncertainty.distributions import Disturbance
-from pyomo_bio.uncertainty.joint import Joint, Marginal, Product
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import name_of
+from pyomo_bio.probability.coordinates import Coordinates
+from pyomo_bio.probability.distributions import Disturbance
+from pyomo_bio.probability.joint import Joint, Marginal, Product
+from pyomo_bio.probability.mixture import describe
+from pyomo_bio.probability.stored import read_posterior
 from pyomo_bio.uncertainty.linearized import from_fit
-from pyomo_bio.uncertainty.mixture import describe
-from pyomo_bio.uncertainty.stored import read_posterior
 
 MAX_UNCERTAIN = 100
 

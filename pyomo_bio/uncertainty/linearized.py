@@ -10,11 +10,11 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError
 from pyomo_bio.estimation.problem import Unknown
 from pyomo_bio.estimation.result import Fit
-from pyomo_bio.uncertainty.coordinates import Coordinates
-from pyomo_bio.uncertainty.grid import tabulate
-from pyomo_bio.uncertainty.joint import Joint
-from pyomo_bio.uncertainty.mcmc import sample
-from pyomo_bio.uncertainty.mixture import Mixture, covariance_root, describe
+from pyomo_bio.probability.coordinates import Coordinates
+from pyomo_bio.probability.grid import tabulate
+from pyomo_bio.probability.joint import Joint
+from pyomo_bio.probability.mcmc import sample
+from pyomo_bio.probability.mixture import Mixture, covariance_root, describe
 
 _NEARLY_ALL = 0.999
 _ENOUGH_INSIDE = 4000

@@ -11,10 +11,11 @@ from scipy import special
 
 from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.engine.options import checked_seed
 from pyomo_bio.engine.simulation import _checked_times
 from pyomo_bio.errors import InputError, IntegrationError, located, one_of, whole
-from pyomo_bio.model.model import Model, names_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import names_of
+from pyomo_bio.options import checked_seed
 from pyomo_bio.uncertainty.descriptions import for_model
 from pyomo_bio.uncertainty.sweep import TOLERANCE, Sweep
 from pyomo_bio.uncertainty.variations import MAX_SAMPLES, Variations

@@ -8,14 +8,14 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.numeric import NumericFunction, numeric
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.trajectory import Trajectory
 from pyomo_bio.kernels.batches import Batches
 from pyomo_bio.kernels.ensemble import Ensemble, in_chunks, thread_count
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.profile import Profile, SymbolicProfile
 from pyomo_bio.model.system import column
+from pyomo_bio.numeric import NumericFunction, numeric
+from pyomo_bio.ode.trajectory import Trajectory
 
 TOLERANCE = 1e-6
 

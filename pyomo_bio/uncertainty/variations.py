@@ -16,8 +16,8 @@ from pyomo_bio.errors import InputError
 from pyomo_bio.model.expressions import Expression, maximum, minimum
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import SymbolicProfile
-from pyomo_bio.uncertainty.distributions import Disturbance
-from pyomo_bio.uncertainty.joint import Product
+from pyomo_bio.probability.distributions import Disturbance
+from pyomo_bio.probability.joint import Product
 
 MAX_PIECES = 2000
 MAX_SAMPLES = 200_000

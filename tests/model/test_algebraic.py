@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 from support import BOTH_METHODS, ONE_START, build, run_of
 
 import pyomo_bio as pb
-from pyomo_bio.engine.ipopt import solve_with_ipopt
+from pyomo_bio.nlp.ipopt import solve_with_ipopt
 
 
 def ph_of(sodium, acid, ka=10**-4.76):

@@ -6,7 +6,7 @@ import pytest
 from support import build, growth
 
 import pyomo_bio as pb
-from pyomo_bio.engine.ipopt import solve_with_ipopt
+from pyomo_bio.nlp.ipopt import solve_with_ipopt
 
 
 def test_pyomo_expressions_equal_text():

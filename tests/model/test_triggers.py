@@ -139,7 +139,7 @@ def test_a_block_refuses_a_trigger():
 
 
 def test_chatter_is_named(monkeypatch):
-    monkeypatch.setattr("pyomo_bio.engine.crossing.MAX_FIRINGS", 20)
+    monkeypatch.setattr("pyomo_bio.ode.crossing.MAX_FIRINGS", 20)
     model = build({"x": (0, 1)})
     model.event(when="x >= 1", set={"x": 1 - 1e-5})
     with pytest.raises(pb.IntegrationError, match=r"t = 1.0.* events\[1\] has fired 20 times"):

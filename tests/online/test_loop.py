@@ -8,7 +8,7 @@ import pyomo_bio as pb
 from pyomo_bio.online.compare import compare_control
 from pyomo_bio.online.loop import simulate_control
 from pyomo_bio.online.plan import OpenLoop
-from pyomo_bio.uncertainty.distributions import Disturbance
+from pyomo_bio.probability.distributions import Disturbance
 
 TANK = {"horizon": 10, "maximize": "V", "vary": ["u"]}
 

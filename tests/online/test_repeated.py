@@ -11,7 +11,7 @@ from pyomo_bio.online.loop import Loop, simulate_control
 from pyomo_bio.online.observer import Estimator
 from pyomo_bio.online.repeated import RepeatedOptimization
 from pyomo_bio.optimization.operation import Operation
-from pyomo_bio.uncertainty.distributions import Disturbance
+from pyomo_bio.probability.distributions import Disturbance
 
 # The least effort that fills the tank is a constant feed: what is missing, over the time that is left.
 FILL = {"horizon": 10, "minimize": "0", "integral": "u^2", "terminal": ["V >= 5"], "vary": {"u": pb.Stages(5)}}

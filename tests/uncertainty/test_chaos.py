@@ -6,8 +6,8 @@ from scipy import stats
 
 import pyomo_bio as pb
 from pyomo_bio import Beta, Gamma, LogNormal, Normal, Uniform, polynomial_chaos
-from pyomo_bio.uncertainty.designs import design, node_count
-from pyomo_bio.uncertainty.polynomials import HERMITE, LEGENDRE, Family
+from pyomo_bio.probability.designs import design, node_count
+from pyomo_bio.probability.polynomials import HERMITE, LEGENDRE, Family
 
 CUBE = dict.fromkeys("xyz", Uniform(-np.pi, np.pi))
 ALONE_X, ALONE_Y, X_WITH_Z = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 18 - 1 / 50)

@@ -27,7 +27,7 @@ def _report(also: list[str]) -> Report:
     import pandas as pd
 
     from pyomo_bio.arrays import plain
-    from pyomo_bio.interop.doctor import examine_solvers, package_versions
+    from pyomo_bio.cli.doctor import examine_solvers, package_versions
     from pyomo_bio.report.report import Part, Report
 
     packages, solvers = package_versions(), examine_solvers(also)

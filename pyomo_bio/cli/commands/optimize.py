@@ -49,7 +49,7 @@ def optimize(
 
 def _report(study: Study, seed: int, method: str | None) -> Report:
     from pyomo_bio.arrays import plain
-    from pyomo_bio.engine.outside import require
+    from pyomo_bio.nlp.external import require
     from pyomo_bio.report.fit import fit_part
     from pyomo_bio.report.optimum import optimum_part, plant_part
     from pyomo_bio.report.report import Report

@@ -18,9 +18,9 @@ from pyomo_bio.online.policy import Arc
 from pyomo_bio.online.repeated import RepeatedOptimization
 from pyomo_bio.online.tracking import InvariantTracking
 from pyomo_bio.parallel import WorkersLike
+from pyomo_bio.probability.distributions import Disturbance, Interval
 from pyomo_bio.study.schema import Pair, Table
 from pyomo_bio.study.sections.optimize import problem
-from pyomo_bio.uncertainty.distributions import Disturbance, Interval
 
 if TYPE_CHECKING:
     from pyomo_bio.study.study import Study
@@ -112,7 +112,7 @@ def _strategies(spec: Spec) -> dict[str, _Strategy]:
 
 def _backoffs(study: Study, entry: _Strategy, model: Model, known: Disturbances, seed: int) -> dict[str, float]:
     """Those that keep each limit with the strategy's probability, in the worst of the cases."""
-    from pyomo_bio.uncertainty.backoff import backoff
+    from pyomo_bio.robust.backoff import backoff
 
     if entry.backoff is not None:
         raise InputError("give either `backoff` or the `probability` from which it follows", "probability")

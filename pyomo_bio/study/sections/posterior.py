@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from pyomo_bio.bayes.posterior import posterior
+from pyomo_bio.bayes.result import Posterior
 from pyomo_bio.errors import located
+from pyomo_bio.probability.surrogate import Surrogate
 from pyomo_bio.study.schema import Table
 from pyomo_bio.study.sections.uncertain import Entry, distributions
-from pyomo_bio.uncertainty.posterior import posterior
-from pyomo_bio.uncertainty.posterior_result import Posterior
-from pyomo_bio.uncertainty.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from pyomo_bio.study.study import Study

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_bio.bayes.result import Posterior
 from pyomo_bio.errors import InputError, one_of
 from pyomo_bio.estimation.result import Fit
+from pyomo_bio.probability.stored import read_posterior
+from pyomo_bio.robust.backoff import backoff
+from pyomo_bio.robust.optimize import robust_optimize
+from pyomo_bio.robust.result import RobustOptimum
+from pyomo_bio.robust.statement import CRITERIA
 from pyomo_bio.study.schema import Table
 from pyomo_bio.study.sections import optimize, uncertain
-from pyomo_bio.uncertainty.backoff import backoff
 from pyomo_bio.uncertainty.descriptions import lasting
-from pyomo_bio.uncertainty.posterior_result import Posterior
-from pyomo_bio.uncertainty.robust import robust_optimize
-from pyomo_bio.uncertainty.robust_result import RobustOptimum
-from pyomo_bio.uncertainty.statement import CRITERIA
-from pyomo_bio.uncertainty.stored import read_posterior
 
 if TYPE_CHECKING:
     from pyomo_bio.study.study import Study

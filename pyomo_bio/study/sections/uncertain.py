@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from pyomo_bio.errors import InputError, located
+from pyomo_bio.probability.distributions import Beta, Disturbance, Gamma, Interval, LogNormal, Normal, Uniform
 from pyomo_bio.study.schema import Pair, Table
-from pyomo_bio.uncertainty.distributions import Beta, Disturbance, Gamma, Interval, LogNormal, Normal, Uniform
 
 if TYPE_CHECKING:
     from pyomo_bio.study.study import Study

@@ -1,1 +1,0 @@
-"""Working with the rest of Pyomo: its models taken in, and our solver and blocks handed out."""

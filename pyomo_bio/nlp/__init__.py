@@ -1,0 +1,1 @@
+"""A Pyomo NLP handed to IPOPT, or to another solver."""

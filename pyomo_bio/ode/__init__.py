@@ -1,0 +1,1 @@
+"""A batch integrated in time, with its sensitivities."""

@@ -1,0 +1,1 @@
+"""Distributions, and ways to sample, tabulate and store them."""

@@ -1,0 +1,156 @@
+"""The iterative backoff scheme of Srinivasan, Bonvin, Visser and Palanki (2003), section 3.4."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import casadi as ca
+import numpy as np
+from scipy import special
+
+from pyomo_bio import progress
+from pyomo_bio.arrays import Array
+from pyomo_bio.engine.program import Program
+from pyomo_bio.engine.solve import solve
+from pyomo_bio.engine.verification import PATH_TOLERANCE
+from pyomo_bio.errors import InfeasibleError, InputError, SolveError, located, one_of
+from pyomo_bio.model.model import Model
+from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.optimize import optimize
+from pyomo_bio.options import METHODS, SolverOptions
+from pyomo_bio.robust.extremes import Extremes
+from pyomo_bio.robust.result import BackoffRound, RobustOptimum
+from pyomo_bio.robust.trial import Question, Requirement, Trial, check_times
+from pyomo_bio.uncertainty.variations import Variations
+
+_ROUNDS = 40
+_RETREATS = 5
+_SETTLED = 0.01  # the share by which a backoff may still change
+
+
+@progress.task("the backoff")
+def backoff(
+    model: Model,
+    uncertain: Any,
+    *,
+    probability: float | Mapping[Any, float] = 0.95,
+    propagation: str = "covariance",
+    samples: int = 10_000,
+    method: str = "shooting",
+    seed: int = 0,
+    threads: int | None = None,
+    solver: SolverOptions | None = None,
+    **problem: Unpack[OperationKeywords],
+) -> RobustOptimum:
+    """Optimize the model as it is, with each limit moved inwards until it holds with `probability`.
+
+    uncertain: as in `propagate`. An Interval counts with its worst value.
+    propagation: "covariance" sizes the backoffs from the linearized model, and widens them only if sampling then
+        finds them too small. "sampling" sizes them from sampled quantiles throughout.
+    """
+    one_of(propagation, ("covariance", "sampling"), "propagation")
+    one_of(method, METHODS, "method")
+    operation = Operation(model, **problem)
+    question = Question(operation, uncertain, probability, (), samples, seed, threads)
+    margins = {item: 0.0 for item in question.requirements if item.probability}
+    if not margins:
+        raise InputError("a backoff needs a path or terminal limit with <= or >=, and its probability", "probability")
+    solver = solver or SolverOptions()
+    start = optimize(model, method="shooting", seed=seed, solver=solver, **problem)._vector
+    history: list[BackoffRound] = []
+    trials: list[Trial] = []
+    shares, changes = dict.fromkeys(margins, 1.0), dict.fromkeys(margins, 0.0)
+    source, retreats = "none", 0
+    for turn in range(_ROUNDS):
+        with progress.task(f"round {turn + 1}"):
+            program = _program(question, margins, trials[-1].vector if trials else start)
+            try:
+                solution = solve(program, method, seed, replace(solver, starts=1))
+            except InfeasibleError as error:
+                if not trials:
+                    raise
+                if (retreats := retreats + 1) > _RETREATS:
+                    sizes = ", ".join(f"{margin:.4g} from {item.limit.text!r}" for item, margin in margins.items())
+                    raise InfeasibleError(
+                        f"no operation keeps a backoff of {sizes}; lower the probability, or use another criterion, "
+                        f"whose margins change along the batch ({error})"
+                    ) from None
+                for item in margins:  # a backoff shrinks the spread too, so the full step may have been too long
+                    shares[item] /= 2
+                    margins[item] -= shares[item] * changes[item]
+                continue
+            trials = [*trials[:1], Trial(question, operation.chosen(solution.values))]
+            trial, objective = trials[-1], operation.sign * solution.objective
+            history.append(BackoffRound(source, objective, {_name(item): margins[item] for item in margins}))
+            peaks = {item: solution.worst[_name(item)] - margin for item, margin in margins.items()}
+            source, reached = propagation, _reached(trial, propagation)
+            if all(_is_settled(item, reached[item], peaks[item], margins[item]) for item in margins):
+                if propagation == "sampling":
+                    break
+                source, reached = "sampling", _reached(trial, "sampling")
+                if all(reached[item] <= _allowance(item, peaks[item], margins[item]) for item in margins):
+                    break
+                propagation, shares = "sampling", dict.fromkeys(margins, 1.0)
+                changes = dict.fromkeys(margins, 0.0)
+            for item in margins:
+                change = max(reached[item] - peaks[item], 0.0) - margins[item]
+                shares[item] *= 0.5 if change * changes[item] < -0.3 * changes[item] ** 2 else 1.0  # it swings
+                margins[item], changes[item] = margins[item] + shares[item] * change, change
+    else:
+        raise SolveError(
+            f"the backoffs have not settled after {_ROUNDS} rounds; try the other propagation, or another criterion"
+        )
+    with progress.task("the check"):
+        check = trial.check()
+        check.require_confirmed()
+        return RobustOptimum.of("backoff", objective, trial, check, trials[0], solution.verification, history=history)
+
+
+def _name(item: Requirement) -> str:
+    return item.limit.text if item.kind == "path" else f"{item.limit.text} at the end"
+
+
+def _program(question: Question, margins: Mapping[Requirement, float], start: Array) -> Program:
+    operation, program = question.operation, Program("the optimization")
+    trajectory = operation.batch(program, operation.declare(program, start))
+    program.minimize(operation.sign * operation.objective(trajectory))
+    for item in question.requirements:
+        limit, margin = item.limit, margins.get(item, 0.0)
+        if item.kind == "path":
+            with located("path"):
+                program.hold(trajectory, limit, margin=margin)
+        else:
+            program.limit(limit, trajectory.final(limit.quantity) + limit.sign * margin, _name(item))
+    return program
+
+
+def _reached(trial: Trial, propagation: str) -> dict[Requirement, float]:
+    """For each limit, the excess that batches stay below with its probability."""
+    chances = {item: item.probability for item in trial.question.requirements if item.probability}
+    if trial.question.only_intervals:
+        extremes = Extremes(trial)
+        return {item: extremes.of_limit(item)[1] for item in chances}
+    if propagation == "sampling":
+        return {item: trial.quantile(item, trial.question.aim(chance)) for item, chance in chances.items()}
+    question = trial.question
+    batch = Variations(*question.operation.applied(trial.vector), question.joint, question.disturbances)
+    times = check_times(batch.program, batch.trajectory)
+    columns = [item.limit.excess(item.read(batch.trajectory, times)) for item in chances]
+    owner = np.repeat(np.arange(len(columns)), [column.numel() for column in columns])
+    factors, highest = special.ndtri(list(chances.values()))[owner], np.full(len(owner), -np.inf)
+    for corner in list(question.corners) or [np.zeros(0)]:
+        mean, root = batch.linearized(ca.vertcat(*columns), corner)
+        highest = np.maximum(highest, mean + factors * np.linalg.norm(root, axis=1))
+    return {item: float(highest[owner == index].max()) for index, item in enumerate(chances)}
+
+
+def _allowance(item: Requirement, peak: float, margin: float) -> float:
+    return max(_SETTLED * margin, PATH_TOLERANCE * (abs(item.limit.bound) or abs(peak)), 1e-12)
+
+
+def _is_settled(item: Requirement, reached: float, peak: float, margin: float) -> bool:
+    """The limit is met, and its backoff wastes nothing: it is just large enough, or zero, or not in the way."""
+    allowance = _allowance(item, peak, margin)
+    return reached <= allowance and (reached >= -allowance or margin <= allowance or peak + margin < -allowance)

@@ -1,0 +1,248 @@
+"""The best operation of a batch whose model is uncertain."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+from scipy import special
+
+from pyomo_bio import progress
+from pyomo_bio.arrays import Array
+from pyomo_bio.engine.solution import Solution
+from pyomo_bio.engine.solve import solve
+from pyomo_bio.engine.verification import PATH_TOLERANCE
+from pyomo_bio.errors import InputError, SolveError, finite, one_of
+from pyomo_bio.model.expressions import Expression
+from pyomo_bio.model.model import Model
+from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.optimize import optimize
+from pyomo_bio.options import METHODS, SolverOptions
+from pyomo_bio.probability.designs import design
+from pyomo_bio.probability.polynomials import LEGENDRE
+from pyomo_bio.robust.extremes import Extremes
+from pyomo_bio.robust.result import RobustOptimum
+from pyomo_bio.robust.statement import CRITERIA, Statement
+from pyomo_bio.robust.trial import SLACK, Check, Question, Requirement, Trial
+from pyomo_bio.robust.tuning import Factor, Ladder, objective_expansion
+
+_ROUNDS = 30
+
+
+@progress.task("the robust optimization")
+def robust_optimize(
+    model: Model,
+    uncertain: Any,
+    *,
+    criterion: str = "mean",
+    weight: float | None = None,
+    specification: Iterable[Expression] = (),
+    probability: float | Mapping[Any, float] | None = None,
+    order: int | None = None,
+    rule: str = "auto",
+    tolerance: float = 0.02,
+    max_nodes: int = 300,
+    samples: int = 10_000,
+    method: str = "shooting",
+    seed: int = 0,
+    threads: int | None = None,
+    solver: SolverOptions | None = None,
+    **problem: Unpack[OperationKeywords],
+) -> RobustOptimum:
+    """Find the decisions that are best over all that the model may be. `problem` is as in `optimize`.
+
+    uncertain: distributions or Intervals by name, a Fit, a Posterior, or a list of such independent parts.
+    criterion: the objective's "mean"; its mean worsened by `weight` times its variance ("mean-variance") or its
+        standard deviation ("mean-sd"); its "worst-case" over intervals; or the "probability" of `specification`.
+    specification: limits at the end of the batch that need not hold, but whose probability is reported.
+    probability: with which each limit must hold, or such shares by limit. Other limits hold at every node.
+    order: of the expansion. By default it is raised, up to `max_nodes`, until the moments that the criterion needs
+        are within `tolerance` standard deviations of those of an even sample.
+    samples: the number of fresh random batches that check the answer.
+    """
+    operation = Operation(model, **problem)
+    question = Question(operation, uncertain, probability, specification, samples, seed, threads)
+    statement = _statement(question, criterion, weight)
+    ladder = None if criterion == "worst-case" else Ladder(question, order, rule, tolerance, max_nodes)
+    search = _Search(statement, ladder)
+    one_of(method, METHODS, "method")
+    solver = solver or SolverOptions()
+
+    with progress.task("without uncertainty"):
+        nominal = Trial(question, optimize(model, method="shooting", seed=seed, solver=solver, **problem)._vector)
+    solution, trial = search.run(nominal, method, solver)
+    with progress.task("the check"):
+        check = trial.check()
+        check.require_confirmed()
+        value = search.value(trial, check)
+        return RobustOptimum.of(
+            criterion,
+            value,
+            trial,
+            check,
+            nominal,
+            solution.verification,
+            nodes=search.nodes,
+            order=statement.design.order if statement.design else None,
+            expansion=objective_expansion(trial),
+            notes=search.notes(),
+        )
+
+
+def _statement(question: Question, criterion: str, weight: float | None) -> Statement:
+    one_of(criterion, CRITERIA, "criterion")
+    limits = [item for item in question.requirements if item.kind != "specification" and item.limit.sense != "=="]
+    if question.disturbances:
+        raise InputError(
+            "an expansion cannot take a value that changes in time; use the backoff scheme",
+            f"uncertain.{next(iter(question.disturbances))}",
+        )
+    if weight is not None and (finite(weight, "weight") < 0 or not criterion.startswith("mean-")):
+        raise InputError(
+            "a weight is zero or more, and belongs to the criterion 'mean-variance' or 'mean-sd'", "weight"
+        )
+    if criterion == "probability" and not any(item.kind == "specification" for item in question.requirements):
+        raise InputError("say what is to be likely, as in 'P*V >= 500'", "specification")
+    for name, family in zip(question.joint.names, question.joint.families, strict=True):
+        if criterion == "worst-case" and family != LEGENDRE:
+            raise InputError(f"a worst case needs an interval for every name, and {name!r} has none", "uncertain")
+    over_box = criterion == "worst-case" or question.only_intervals
+    if over_box and any(item.probability for item in limits):
+        raise InputError("over intervals the limits always hold; remove this, or use distributions", "probability")
+    if over_box:
+        question.corners = []
+    if question.corners and not all(item.probability for item in limits):
+        raise InputError("with intervals beside distributions, every limit needs one, such as 0.95", "probability")
+    return Statement(question, criterion, 1.0 if weight is None else weight, over_box)
+
+
+class _Search:
+    """Solves the program, tries the answer on an ensemble, and restates the program until nothing changes."""
+
+    def __init__(self, statement: Statement, ladder: Ladder | None) -> None:
+        self.statement, self.question, self._ladder = statement, statement.question, ladder
+        self._factors = {}
+        for item in self.question.requirements:
+            if item.probability:
+                aim = self.question.aim(item.probability)
+                self._factors[item] = Factor(float(special.ndtri(aim)), aim, (aim + item.probability) / 2)
+        statement.factors = {item: factor.value for item, factor in self._factors.items()}
+
+    @property
+    def nodes(self) -> int:
+        return len(self.statement.extremes) + (len(self.statement.design.nodes) if self.statement.design else 0)
+
+    def run(self, trial: Trial, method: str, solver: SolverOptions) -> tuple[Solution, Trial]:
+        statement, operation, seed = self.statement, self.question.operation, self.question.seed
+        self._observe(trial)
+        if statement.criterion == "worst-case":
+            statement.extremes.append(Extremes(trial).of_objective(-operation.sign)[0])
+        else:
+            # A sparse grid has negative weights, which a search across kinks would exploit.
+            families = self.question.joint.families
+            statement.design = design(
+                families, 2 if len(families) == 1 else 1, "regression" if families[3:] else "tensor"
+            )
+        self._add_extremes(trial)
+        if solver.starts > 1:
+            with progress.task("the coarse search"):
+                program = statement.program(trial.vector, exploring=True)
+                program.precision = 1e-5
+                trial = Trial(self.question, operation.chosen(solve(program, "shooting", seed, solver).values))
+            self._observe(trial)
+            self._add_extremes(trial)
+        self._choose_order(trial)
+        transcription = "shooting"
+        for turn in range(_ROUNDS):
+            with progress.task(f"round {turn + 1} on {self.nodes} nodes"):
+                solution = solve(statement.program(trial.vector), transcription, seed, replace(solver, starts=1))
+                trial = Trial(self.question, operation.chosen(solution.values))
+                restated = self._observe(trial) | self._choose_order(trial) | self._add_extremes(trial)
+                if restated or self._tune_factors(trial, solution):
+                    continue
+            if transcription == method:
+                return solution, trial
+            transcription = method
+        raise SolveError(
+            f"the robust optimization has not settled after {_ROUNDS} rounds; state an order, or narrow the uncertainty"
+        )
+
+    def value(self, trial: Trial, check: Check) -> float:
+        """The criterion, from fresh batches. Over a box, any of them that breaks a limit refutes the answer."""
+        statement, sign = self.statement, self.question.operation.sign
+        for item, chance in zip(self.question.requirements, check.limits, strict=True):
+            if statement.over_box and _is_inequality(item) and chance.probability < 1:
+                raise SolveError(
+                    f"no verified robust solution: a fresh batch breaks {chance.limit!r} by {chance.excess:.3g}; "
+                    "the model is very uneven over the intervals, so narrow them"
+                )
+        if statement.criterion == "worst-case":
+            return sign * max(statement.worst, float(np.max(sign * check.objectives)))
+        if statement.criterion == "probability":
+            return check.specification or 0.0
+        spread = {"mean": 0.0, "mean-sd": check.sd, "mean-variance": check.sd**2}[statement.criterion]
+        return check.mean + sign * statement.weight * spread
+
+    def notes(self) -> list[str]:
+        ladder = self._ladder
+        if ladder is None or ladder.error <= ladder.tolerance:
+            return []
+        return [
+            f"The expansion's moments are {ladder.error:.2g} standard deviations from the sampled ones, above the "
+            f"tolerance of {ladder.tolerance:g}. The figures are sampled and stand, but better decisions may exist; "
+            "raise max_nodes."
+        ]
+
+    def _observe(self, trial: Trial) -> bool:
+        """Note the sizes, and say whether another limit has turned out to vary between batches."""
+        statement, outcomes = self.statement, trial.tuning[0]
+        statement.sizes = {item: outcomes.size(item) for item in self.question.requirements}
+        statement.sizes[None] = float(np.abs(outcomes.objective).mean()) or 1.0
+        new = {item for item in self.question.requirements if not outcomes.is_certain(item)} - statement.varying
+        statement.varying |= new
+        return bool(new)
+
+    def _choose_order(self, trial: Trial) -> bool:
+        if self._ladder is None:
+            return False
+        before, now = self.statement.design, self._ladder.climb(trial, self.statement.criterion)
+        self.statement.design = now
+        return before is None or (before.rule, before.order) != (now.rule, now.order)
+
+    def _add_extremes(self, trial: Trial) -> bool:
+        """Add each point of the box that is worse than those in the program: for a limit, or for the worst case."""
+        statement, sign = self.statement, self.question.operation.sign
+        if not statement.over_box:
+            return False
+        extremes, count = Extremes(trial), len(statement.extremes)
+
+        def add(point: Array) -> None:
+            if not any(np.array_equal(point, other) for other in statement.extremes):
+                statement.extremes.append(point)
+
+        if statement.criterion == "worst-case":
+            point, statement.worst = extremes.of_objective(sign)
+            known = np.max(sign * trial.run(np.array(statement.extremes)).objective)
+            if statement.worst > known + PATH_TOLERANCE * statement.sizes[None]:
+                add(point)
+        for item in self.question.requirements:
+            if _is_inequality(item) and item in statement.varying:
+                point, excess = extremes.of_limit(item)
+                if not statement.extremes or excess > 0.75 * SLACK * statement.sizes[item]:
+                    add(point)
+        return len(statement.extremes) > count
+
+    def _tune_factors(self, trial: Trial, solution: Solution) -> bool:
+        statement, changed = self.statement, False
+        for item, factor in self._factors.items():
+            if item in statement.varying:
+                active = solution.worst[item.label] > -PATH_TOLERANCE * statement.sizes[item]
+                changed |= factor.tune(trial.share(item), active)
+                statement.factors[item] = factor.value
+        return changed
+
+
+def _is_inequality(item: Requirement) -> bool:
+    return item.kind != "specification" and item.limit.sense != "=="

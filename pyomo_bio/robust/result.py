@@ -1,0 +1,139 @@
+"""The result of a robust optimization or of the backoff scheme."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_bio import plotting
+from pyomo_bio.arrays import Array, plain
+from pyomo_bio.engine.solution import Verification
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.profile import Profile
+from pyomo_bio.optimization.operation import Outcome
+from pyomo_bio.optimization.result import recipe_frame
+from pyomo_bio.robust.trial import Check, Question, Trial
+from pyomo_bio.uncertainty.chaos import Expansion
+from pyomo_bio.uncertainty.propagation import Spread, propagate
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class BackoffRound:
+    """One solve of the backoff scheme. `propagation` is what sized its backoffs."""
+
+    propagation: str
+    objective: float
+    backoffs: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Nominal:
+    """The optimum that ignores the uncertainty, and how it fares on the same fresh batches."""
+
+    decisions: dict[str, float | Profile]
+    check: Check
+
+
+@dataclass(frozen=True, eq=False)
+class RobustOptimum:
+    """The best verified operation under uncertainty.
+
+    objective: the criterion's value on the fresh batches of `check`; for a backoff, the model's own objective.
+    nodes, order: the batches within the program, and the order of its expansion.
+    expansion: of the objective at these decisions, for its Sobol indices.
+    history: the rounds of the backoff scheme. `backoffs` has the last one's, by limit.
+    model: the model with the decisions as its values.
+    """
+
+    criterion: str
+    objective: float
+    decisions: dict[str, float | Profile]
+    horizon: float
+    check: Check
+    nominal: Nominal = field(repr=False)
+    nodes: int
+    order: int | None
+    expansion: Expansion | None = field(repr=False)
+    history: tuple[BackoffRound, ...] = field(repr=False)
+    notes: tuple[str, ...]
+    model: Model = field(repr=False)
+    verification: Verification = field(repr=False)
+    _question: Question = field(repr=False)
+    _vector: Array = field(repr=False)
+
+    @staticmethod
+    def of(
+        criterion: str,
+        objective: float,
+        trial: Trial,
+        check: Check,
+        nominal: Trial,
+        verification: Verification,
+        nodes: int = 1,
+        order: int | None = None,
+        expansion: Expansion | None = None,
+        history: Sequence[BackoffRound] = (),
+        notes: Sequence[str] = (),
+    ) -> RobustOptimum:
+        question, vector = trial.question, trial.vector
+        named = question.operation.decisions.named
+        model, horizon = question.operation.applied(vector)
+        other = Nominal(named(nominal.vector), nominal.check())
+        figures = nodes, order, expansion, tuple(history), tuple(notes)
+        return RobustOptimum(
+            criterion, objective, named(vector), horizon, check, other, *figures, model, verification, question, vector
+        )
+
+    @property
+    def backoffs(self) -> dict[str, float]:
+        return self.history[-1].backoffs if self.history else {}
+
+    def propagate(self, **options: Any) -> Spread:
+        """The spread of the batch's course. It takes the options of `propagate`."""
+        question = self._question
+        options = {"seed": question.seed, "threads": question.threads, **options}
+        return propagate(self.model, [question.joint, question.disturbances], self.horizon, **options)
+
+    def run_on(self, plant: Model) -> Outcome:
+        """What these decisions achieve on another model, and which limits they break there."""
+        return self._question.operation.assess(self._vector, plant)
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = "criterion objective decisions horizon check nominal nodes order expansion backoffs history notes"
+        return dict(plain({key: getattr(self, key) for key in [*keys.split(), "verification"]}))
+
+    def to_frame(self) -> pd.DataFrame:
+        return recipe_frame(self.decisions, self.model)
+
+    def plot(self) -> Figure:
+        """The objective and the profiles beside the nominal optimum's, and the band that holds 95% of the batches."""
+        model = self.model
+        profiles = {name: value for name, value in self.decisions.items() if isinstance(value, Profile)}
+        limits = [item for item in self._question.requirements if str(item.limit.quantity) in model.names]
+        names = list(dict.fromkeys([*model.states, *(str(item.limit.quantity) for item in limits)]))
+        labels = [plotting.label(name, model.unit_of(name)) for name in (*profiles, *names)]
+        figure, (first, *axes) = plotting.panels(["batches", *labels], "time")
+        edges = np.histogram_bin_edges([self.check.objectives, self.nominal.check.objectives], 60).tolist()
+        first.hist(self.check.objectives, edges, alpha=0.7, label="robust")
+        first.hist(self.nominal.check.objectives, edges, histtype="step", color="gray", label="nominal")
+        first.set_xlabel("objective")
+        first.legend()
+        times = np.linspace(0, self.horizon, 1000)
+        for (name, profile), panel in zip(profiles.items(), axes, strict=False):
+            if isinstance(other := self.nominal.decisions[name], Profile):
+                panel.plot(times, other(times), color="gray", linewidth=1)
+            panel.plot(times, profile(times))
+        spread, bands = self.propagate(outputs=names), dict(zip(names, axes[len(profiles) :], strict=True))
+        for name, panel in bands.items():
+            spread._draw(name, panel)
+        for item in limits:
+            start = 0.0 if item.kind == "path" else 0.9 * self.horizon
+            bands[str(item.limit.quantity)].hlines(item.limit.bound, start, self.horizon, colors="C3", linestyles="--")
+        return figure
