@@ -27,8 +27,9 @@ class Prior:
                 parts += _named(part[0], part[1], unknowns) if isinstance(part, tuple) else self._shared(part)
             self.stated = Product(parts)
             self.columns = [self.names.index(name) for name in self.stated.names]
-            lower, upper = np.array([item.bounds for item in unknowns]).T
-            lower = np.where(self.log, np.maximum(lower, 0), lower)
+            bounds = np.array([item.bounds for item in unknowns])  # (unknowns, 2)
+            lower = np.where(self.log, np.maximum(bounds[:, 0], 0), bounds[:, 0])
+            upper = bounds[:, 1]
             lower[self.columns] = np.maximum(lower[self.columns], self.stated.lower)
             upper[self.columns] = np.minimum(upper[self.columns], self.stated.upper)
             for column, name in enumerate(self.names):

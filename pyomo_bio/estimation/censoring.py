@@ -33,4 +33,4 @@ def _tail_polynomial() -> list[float]:
     series = np.polynomial.Chebyshev.interpolate(
         lambda share: np.log(special.erfcx(3 * (1 / share - 1) / np.sqrt(2)) / 2 / share), 13, domain=[0, 1]
     )
-    return list(series.convert(kind=np.polynomial.Polynomial).coef.tolist())
+    return np.real(series.convert(kind=np.polynomial.Polynomial).coef).tolist()

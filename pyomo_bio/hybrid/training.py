@@ -136,5 +136,7 @@ def _first_weights(network: Network, points: Points, random: np.random.Generator
     if network.kind == "neural":
         for unit in weights[1 + count :].reshape(-1, count + 2):
             slopes = random.normal(0, 2 / np.sqrt(count), count)
-            unit[:] = [random.normal(0, 0.05), -slopes @ random.uniform(-0.8, 0.8, count), *slopes]
+            unit[0] = random.normal(0, 0.05)
+            unit[1] = -slopes @ random.uniform(-0.8, 0.8, count)
+            unit[2:] = slopes
     return weights
