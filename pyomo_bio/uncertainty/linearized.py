@@ -31,8 +31,10 @@ def from_fit(fit: Fit) -> Joint:
 def bounded_normal(unknowns: Sequence[Unknown], values: Array, covariance: Array) -> Joint:
     """A normal around `values`, in the logarithm for those unknowns that were estimated on that scale."""
     names, log = [item.label for item in unknowns], np.array([item.log for item in unknowns])
-    lower, upper = np.array([item.bounds for item in unknowns]).T
-    lower, units = np.where(log, np.maximum(lower, 0), lower), np.where(log, values, 1.0)
+    bounds: Array = np.array([item.bounds for item in unknowns])
+    lower: Array = np.where(log, np.maximum(bounds[:, 0], 0), bounds[:, 0])
+    upper: Array = bounds[:, 1]
+    units = np.where(log, values, 1.0)
     scales = Coordinates(np.where(log, 0.0, -np.inf), np.full(len(names), np.inf))
     try:
         root = np.linalg.cholesky(covariance / np.outer(units, units))
