@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -12,6 +12,7 @@ from pyomo.core.base.var import Var
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 from pyomo.core.expr.numvalue import value
+from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_bio.errors import InputError, is_number
 
@@ -130,3 +131,22 @@ def to_casadi(
         return seen[id(node)][1]
 
     return visit(expression)
+
+
+def symbols_in(expression: Expression) -> set[str]:
+    """The names of the symbols that stand in an expression."""
+    return set() if is_number(expression) else {item.name for item in identify_variables(expression)}
+
+
+def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
+    """The expression with other expressions in place of the named symbols. Conditions stay as they are."""
+    if isinstance(expression, bool | relational.RelationalExpression) or is_number(expression):
+        return expression
+    if not expression.is_expression_type():
+        return replacements.get(expression.name, expression) if expression.is_variable_type() else expression
+    if symbols_in(expression).isdisjoint(replacements):
+        return expression
+    operands = [substitute(operand, replacements) for operand in split(expression)[1]]
+    if expression.is_named_expression_type() or isinstance(expression, numeric.SumExpression):
+        return sum(operands)
+    return expression.create_node_with_local_data(tuple(operands))

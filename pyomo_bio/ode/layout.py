@@ -84,21 +84,23 @@ class Layout:
 
         values = ca.densify(ca.vertcat(ca.vec(timeline.settings), timeline.initial))
         slopes = ca.jacobian(values, symbols[active.tolist()]) if len(active) else ca.SX(values.numel(), 0)
-        self._evaluate, self._pattern, self._shape = (
-            numeric([symbols], [values, slopes]),
-            pattern(slopes),
-            slopes.shape,
-        )
+        self._evaluate = numeric([symbols], [values, slopes])
+        self._directions = len(active)
         self._height = timeline.settings.shape[0]
-        rows, columns = self._pattern
+        rows, columns = pattern(slopes)
         in_settings = rows < self._height * timeline.count
-        moved = zip((rows[in_settings] % self._height).tolist(), columns[in_settings].tolist(), strict=True)
+        moved = list(zip((rows[in_settings] % self._height).tolist(), columns[in_settings].tolist(), strict=True))
         seeds = set(moved)
         if timeline.system.triggers:  # in a part of a segment, the start and the inputs move with length and change
             _, inputs, changes = timeline.system.split(np.arange(self._height)[:, None])
             follower = {1: 0, **dict(zip(changes.ravel().tolist(), inputs.ravel().tolist(), strict=True))}
             seeds |= {(follower[row], direction) for row, direction in seeds if row in follower}
         self.seeds = tuple(sorted(seeds))
+        self._seed_rows, self._seed_directions = np.array(self.seeds, dtype=int).reshape(-1, 2).T
+        number = {seed: index for index, seed in enumerate(self.seeds)}
+        self._in_settings = in_settings
+        self._in_moves = rows[in_settings] // self._height, np.array([number[seed] for seed in moved], dtype=int)
+        self._in_initial = rows[~in_settings] - self._height * timeline.count, columns[~in_settings]
 
         settings = self.evaluate(z, False)[0]
         self.grids: list[tuple[float, ...]] = []
@@ -113,16 +115,24 @@ class Layout:
             self.readers.append((readers, np.searchsorted(grid, self.state_fraction[readers])))
 
     def evaluate(self, z: Array, derivatives: bool) -> tuple[Array, Array, Array, Array]:
-        """Each segment's q (segments, rows), the initial states, and the derivatives of both (..., directions)."""
+        """Each segment's q (segments, rows), the initial states, and the derivatives of both.
+
+        Those of q are sparse, so they come as (segments, seeds). The initial states' are (states, directions).
+        """
         values, nonzeros = self._evaluate(z)
-        slopes = np.zeros((self._shape[0], self._shape[1] * derivatives))
+        count = self.timeline.count
+        settings, initial = values[: self._height * count], values[self._height * count :]
+        moves = np.zeros((count, len(self.seeds) if derivatives else 0))
+        slopes = np.zeros((len(initial), self._directions if derivatives else 0))
         if derivatives:
-            slopes[self._pattern] = nonzeros
-        count, split = self.timeline.count, self._height * self.timeline.count
-        shape = (count, self._height)
-        return (
-            values[:split].reshape(shape),
-            values[split:],
-            slopes[:split].reshape(*shape, slopes.shape[1]),
-            slopes[split:],
-        )
+            moves[self._in_moves] = nonzeros[self._in_settings]
+            slopes[self._in_initial] = nonzeros[~self._in_settings]
+        return settings.reshape(count, self._height), initial, moves, slopes
+
+    def dense(self, moves: Array, directions: int, first_row: int = 0) -> Array:
+        """Derivatives of q from (..., seeds) into (..., rows of q from `first_row` on, directions)."""
+        matrix = np.zeros((*moves.shape[:-1], self._height - first_row, directions))
+        if directions:
+            kept = self._seed_rows >= first_row
+            matrix[..., self._seed_rows[kept] - first_row, self._seed_directions[kept]] = moves[..., kept]
+        return matrix

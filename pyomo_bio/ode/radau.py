@@ -26,9 +26,12 @@ MAX_STATES = 24  # its dense linear algebra loses to CVODES's sparse one beyond 
 
 @dataclass(frozen=True, eq=False)
 class Instructions:
+    """The rates and their derivatives as the kernel interprets them; `radau_kernel.march` gives the layout."""
+
     code: Array
-    constants: Array
-    slots: int
+    work: Array  # (rows, lanes), with the constants in their rows
+    by_state: Array  # (row of work, rate, state)
+    by_setting: Array  # (row of work, rate, row of q)
     kinked: bool  # at a kink of min, max or abs the method is no better than its error estimate
 
 
@@ -37,7 +40,7 @@ class _Plan:
     """A layout in flat arrays, with one grid that runs through all segments."""
 
     instructions: Instructions | None
-    seeds: Array
+    by_seed: Array
     grid: Array
     grid_starts: Array
     outputs: Array  # for each time, its row on the grid; -1 before the events at the start
@@ -57,22 +60,22 @@ def march(layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: f
         return None
     # The error estimate is of lower order than the method, so this gives about the accuracy asked for.
     relative = (0.01 if plan.instructions.kinked else 0.1) * tolerance ** (2 / 3)
+    directions = dx.shape[1]
     path, slopes = np.empty((len(plan.grid) + 1, len(x))), np.zeros((len(plan.grid) + 1, *dx.shape))
     path[-1], slopes[-1] = x, dx
-    seed_values = np.ascontiguousarray(moves[:, plan.seeds[:, 0], plan.seeds[:, 1]])
     for first, last in plan.stretches:
         rows = slice(plan.grid_starts[first], plan.grid_starts[last])
         x, dx = path[rows.start - 1], slopes[rows.start - 1]
         for event in layout.timeline.events[first]:
-            x, dx = cvodes.jump(system, event, settings[first], x, dx, moves[first])
+            x, dx = cvodes.jump(system, event, settings[first], x, dx, layout.dense(moves[first], directions))
         path[rows.start], slopes[rows.start] = x, dx
         if not kernel()(
             plan.instructions.code,
-            plan.instructions.constants,
-            np.empty((plan.instructions.slots, 4)),
+            plan.instructions.work.copy(),
+            plan.instructions.by_state,
+            plan.by_seed,
             settings[first:last],
-            plan.seeds,
-            seed_values[first:last],
+            moves[first:last],
             plan.grid[rows],
             plan.grid_starts[first : last + 1] - rows.start,
             scale,
@@ -95,15 +98,22 @@ def _plan(layout: Layout, derivatives: bool) -> _Plan:
         for start, (readers, places) in zip(starts, layout.readers, strict=False):
             outputs[readers] = start + places
         breaks = [k for k, events in enumerate(layout.timeline.events) if events or k == 0]
+        instructions = _instructions(layout.timeline.system, tuple(np.unique(seeds[:, 0]).tolist()))
         plans[derivatives] = _Plan(
-            _instructions(layout.timeline.system, tuple(np.unique(seeds[:, 0]).tolist())),
-            seeds,
+            instructions,
+            _by_seed(instructions.by_setting, seeds) if instructions else np.zeros(0),
             np.array([fraction for grid in layout.grids for fraction in (0.0, *grid)]),
             starts,
             outputs,
             list(pairwise([*breaks, len(layout.grids)])),
         )
     return plans[derivatives]
+
+
+def _by_seed(by_setting: Array, seeds: Array) -> Array:
+    """Pair each derivative by a row of q with the seeds of that row: (row of work, rate, seed, direction)."""
+    derivative, seed = np.nonzero(by_setting[:, 2, None] == seeds[:, 0])
+    return np.column_stack([by_setting[derivative, :2], seed, seeds[seed, 1]]).astype(np.uint32)
 
 
 @functools.cache
@@ -147,12 +157,10 @@ def _translate(system: System, rows: tuple[int, ...]) -> Instructions | None:
     n, height = x.numel(), q.numel()
     slopes = ca.jacobian(rate, ca.vertcat(x, *(q[row] for row in rows)))
     row, column = pattern(slopes)
-    q_row = np.array([0] * n + list(rows))[column]
-    targets = [*range(n), *np.where(column < n, n + row * n + column, n + n * n + row * height + q_row).tolist()]
     results = ca.cse(ca.vertcat(rate, *slopes.nonzeros()))
     function = ca.Function("radau", [ca.vertcat(fraction, x, q)], [ca.densify(results)])
 
-    names = "MUL ADD SUB DIV NEG NOT LT LE EQ NE SIGN SQRT EXP LOG POW TANH SIN COS".split()  # noqa: SIM905
+    names = "MUL ADD SUB DIV NOT LT LE EQ NE SIGN SQRT EXP LOG POW TANH SIN COS".split()  # noqa: SIM905
     direct = {getattr(ca, f"OP_{name}"): getattr(k, name) for name in names} | {
         ca.OP_IF_ELSE_ZERO: k.KEEP_IF,
         ca.OP_FMIN: k.MIN,
@@ -164,24 +172,51 @@ def _translate(system: System, rows: tuple[int, ...]) -> Instructions | None:
         ca.OP_AND: k.MUL,  # the operands are comparisons, so 0 or 1
         ca.OP_OR: k.MAX,
     }
-    one = function.sz_w()  # a slot of its own for the numerator of a reciprocal
-    code, constants = [(k.CONST, one, 0, 0)], [1.0]
+    # Each value has a row of its own in the work array. The inputs come first, and then the rates.
+    first_rate = 1 + n + height
+    depths = [0] * (first_rate + n)  # by row: the longest chain of instructions that leads to it
+    constants: dict[float, int] = {}
+    code = []
+
+    def constant(value: float) -> int:
+        if value not in constants:
+            constants[value] = len(depths)
+            depths.append(0)
+        return constants[value]
+
+    def computed(operation: int, first: int, second: int) -> int:
+        code.append((operation, len(depths), first, second))
+        depths.append(1 + max(depths[first], depths[second]))
+        return len(depths) - 1
+
+    held: dict[int, int] = {}  # the row that has the present value of each of CasADi's slots
+    result_rows = []
     for index in range(function.n_instructions()):
         operation = function.instruction_id(index)
         reads, writes = function.instruction_input(index), function.instruction_output(index)
         if operation == ca.OP_CONST:
-            code.append((k.CONST, writes[0], len(constants), 0))
-            constants.append(function.instruction_constant(index))
+            held[writes[0]] = constant(function.instruction_constant(index))
         elif operation == ca.OP_INPUT:
-            code.append((k.INPUT, writes[0], reads[1], 0))
+            held[writes[0]] = reads[1]
         elif operation == ca.OP_OUTPUT:
-            code.append((k.OUTPUT, targets[writes[1]], reads[0], 0))
+            result_rows.append(held[reads[0]])
         elif operation == ca.OP_INV:
-            code.append((k.DIV, writes[0], one, reads[0]))
+            held[writes[0]] = computed(k.DIV, constant(1.0), held[reads[0]])
+        elif operation == ca.OP_NEG:
+            held[writes[0]] = computed(k.MUL, constant(-1.0), held[reads[0]])
         elif operation in direct:
-            code.append((direct[operation], writes[0], reads[0], reads[-1]))
+            held[writes[0]] = computed(direct[operation], held[reads[0]], held[reads[-1]])
         else:
             return None
+    # In runs of one operation the processor foresees the interpreter's branches, which makes it three times as fast.
+    code.sort(key=lambda instruction: (depths[instruction[1]], instruction[0]))
+    code += [(k.MUL, first_rate + i, result_rows[i], constant(1.0)) for i in range(n)]
+    work = np.zeros((len(depths), k.LANES))
+    work[list(constants.values())] = np.array(list(constants))[:, None]
+    variable = np.array([*range(n), *rows])[column]
+    derivatives = np.column_stack([result_rows[n:], row, variable]).astype(np.uint32)
     written = {system.rate.instruction_id(index) for index in range(system.rate.n_instructions())}
     kinked = bool(written & {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS}) or system.discontinuous
-    return Instructions(np.array(code, dtype=np.uint32), np.array(constants), one + 1, kinked)
+    return Instructions(
+        np.array(code, dtype=np.uint32), work, derivatives[column < n], derivatives[column >= n], kinked
+    )

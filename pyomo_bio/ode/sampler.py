@@ -129,7 +129,9 @@ class Sampler:
         fraction = layout.input_fraction[:, None]
         _, u, change = self.system.split(settings.T)
         inputs = u.T[layout.input_segment] + fraction * change.T[layout.input_segment]
-        _, du, dchange = (part.swapaxes(0, 1)[layout.input_segment] for part in self.system.split(moves.swapaxes(0, 1)))
+        count = len(u)
+        moves = layout.dense(moves, slopes.shape[2], settings.shape[1] - 2 * count)[layout.input_segment]
+        du, dchange = moves[:, :count], moves[:, count:]
         slopes = np.concatenate([slopes, du + fraction[..., None] * dchange], axis=1)
         return Samples(np.hstack([states, inputs]), slopes, layout, settings, starts, peaks)
 
@@ -144,7 +146,8 @@ class Sampler:
         crossing = None
         if self.system.triggers or self.system.algebraic:
             crossing = Crossing(self.system, partial(self._segment, layout.seeds), tolerance, scale)
-        for k, (q, dq) in enumerate(zip(settings, moves, strict=True)):
+        for k, q in enumerate(settings):
+            dq = layout.dense(moves[k], directions)
             for event in layout.timeline.events[k]:
                 x, dx = cvodes.jump(self.system, event, q, x, dx, dq)
             try:
