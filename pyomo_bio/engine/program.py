@@ -123,7 +123,7 @@ class Program:
         settings: Mapping[str, Any] | None = None,
         *,
         integrands: Sequence[Expression] = (),
-        start: Any = 0.0,
+        start: Any = None,
         shift: Shift | None = None,
         label: str = "the batch",
     ) -> Trajectory:

@@ -18,7 +18,7 @@ from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import name_of, names_of
 from pyomo_bio.model.profile import Profile, SymbolicProfile
-from pyomo_bio.model.timeline import SAME_TIME
+from pyomo_bio.model.timeline import SAME_TIME, end_for_reading
 from pyomo_bio.ode.layout import Side
 from pyomo_bio.ode.trajectory import Shift, Trajectory
 
@@ -83,7 +83,8 @@ def simulate(
     """
     with located("set"):
         model = model.with_values(set)
-    horizon, grid = _checked_times(horizon, times)
+    horizon, grid = _checked_times(horizon, times, model.begins)
+    horizon = end_for_reading(model, horizon)
     program = Program("the simulation")
     with located("sensitivities"):
         settings = {name: _variable(program, model, name) for name in names_of(sensitivities)}
@@ -109,7 +110,7 @@ def curves(model: Model, horizon: float, shift: Shift | None = None) -> Simulati
     program = Program("the simulation")
     trajectory: Trajectory = program.trajectory(model, horizon, shift=shift)
     edges = trajectory.edges(program.symbols, program.guess)[1]
-    counts = np.maximum(np.round(_CURVE_POINTS * np.diff(edges) / horizon), 2).astype(int)
+    counts = np.maximum(np.round(_CURVE_POINTS * np.diff(edges) / (horizon - model.begins)), 2).astype(int)
     times = np.concatenate([np.linspace(edges[k], edges[k + 1], count + 1) for k, count in enumerate(counts)])
     sides = np.concatenate([[Side.AFTER] + [Side.BEFORE] * count for count in counts])
     names = _output_names(model)
@@ -121,21 +122,29 @@ def _output_names(model: Model) -> list[str]:
     return [*model.states, *model.inputs, *model.definitions]
 
 
-def _checked_times(horizon: float | None, times: Iterable[float] | None) -> tuple[float, Array]:
+def _checked_times(horizon: float | None, times: Iterable[float] | None, begins: float = 0.0) -> tuple[float, Array]:
     if times is None:
         if horizon is None:
             raise InputError("give the batch's length, or the times to report", "horizon")
-        return positive(horizon, "horizon"), np.linspace(0, horizon, 101)
+        return _checked_end(horizon, begins), np.linspace(begins, horizon, 101)
     if not isinstance(times, Iterable):
         raise InputError(f"expected a list of times, not {times!r}", "times")
     listed: Sequence[float] = list(times)
     if not 0 < len(listed) <= MAX_TIMES:
         raise InputError(f"give between 1 and {MAX_TIMES} times, not {len(listed)}", "times")
     grid = np.array([finite(time, "times") for time in listed])
-    end = positive(float(grid.max()) if horizon is None else horizon, "horizon")
-    if grid.min() < 0 or grid.max() > end * (1 + SAME_TIME):
-        raise InputError(f"every time must lie between 0 and the end of the batch, {end:g}", "times")
+    end = _checked_end(float(grid.max()) if horizon is None else horizon, begins)
+    if grid.min() < begins or grid.max() > end + SAME_TIME * (end - begins):
+        raise InputError(f"every time must lie between {begins:g} and the end of the batch, {end:g}", "times")
     return end, grid
+
+
+def _checked_end(horizon: float, begins: float) -> float:
+    if not begins:
+        return positive(horizon, "horizon")
+    if finite(horizon, "horizon") <= begins:
+        raise InputError(f"the batch begins at {begins:g}, so it cannot end at {horizon:g}", "horizon")
+    return float(horizon)
 
 
 def _variable(program: Program, model: Model, name: str) -> ca.SX | SymbolicProfile:

@@ -67,6 +67,8 @@ class Batches:
         stretched: Mapping[str, Sequence[bool]] | None = None,
         start: float = 0.0,
     ) -> None:
+        if model.begins and not start:
+            raise InputError(f"this method starts at time 0, and the model at {model.begins:g}; use the shared model")
         self.model, self.times, self.span = model, np.array(times, dtype=float), horizon - start
         self.system = system = Recipe(model, horizon, None, integrands, start).system
         limited, self._limits = [], []

@@ -124,12 +124,15 @@ class Equations:
         now = self._arguments(self.t, self.x)
         initial = system.initial(self.t, self.p, self.u, self.given, ca.DM.zeros(self._own))
         initial = self.held(ca.vertcat(initial, ca.SX.zeros(self.size - self._own)))
-        margins = ca.if_else(self.t == 0, -1, self.margins_at(self.t, initial)) if self.margins.numel() else column([])
+        margins = self.margins_at(self.t, initial)
+        for index, rules in enumerate(system.trigger_rules):
+            if rules.at_start:
+                margins[index] = ca.if_else(self.t == 0, -1, margins[index])
         source.define(
             "initial",
             [(self.x, initial), (self.margins, margins), (self.aim, math.inf), (self.largest, ca.fabs(initial))],
         )
-        source.define("times", [(self.times, column([function(self.p, self.u) for function in self._times]))])
+        source.define("times", [(self.times, self._knots())])
         after = now[1]
         for index, jump in enumerate(system.jumps):
             if index == system.settling:
@@ -143,6 +146,15 @@ class Equations:
         source.define("read", outputs)
         source.define("begin", [(self.peaks, self.watch(self.t, self.x))])
         return source
+
+    def _knots(self) -> ca.SX:
+        """The times of the events, and then those of the switches."""
+        knots = [function(self.p, self.u) for function in self._times]
+        for event, rules in enumerate(self.system.jump_rules):
+            times = self.system.due(event, knots[event], 0.0)
+            # Samples are taken before the events of their own time, so these must come just earlier.
+            knots[event] = times * (1 - 1e-7) if rules.read_after else times
+        return column(knots)
 
     def _first_trigger(self) -> Assignments:
         """Fire the first trigger that is due. The others keep their old margins, and so stay due."""

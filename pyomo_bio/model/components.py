@@ -49,8 +49,14 @@ class Definition:
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """At each of `times`, every state in `changes` takes its new value; all of them see the old ones."""
+    """At each of `times`, every state in `changes` takes its new value; all of them see the old ones.
+
+    The last three fields keep their defaults, except in events that come from SBML or PEtab.
+    """
 
     times: tuple[Expression, ...]
     changes: Mapping[str, Expression]
     margin: Expression | None = None  # of an event without times: it fires when this rises to zero
+    read_after: bool = False  # whether a reading at the event's very time sees its effect
+    at_start: bool = True  # whether it fires if it is already due when the batch begins
+    persistent: bool = True  # whether it still fires after a simultaneous event has made its condition false

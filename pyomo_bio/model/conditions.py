@@ -8,11 +8,11 @@ from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
 from pyomo_bio.errors import InputError, is_number
-from pyomo_bio.model.expressions import Expression, maximum, minimum
+from pyomo_bio.model.expressions import Expression, Operation, maximum, minimum
 from pyomo_bio.model.parser import as_expression
 
 
-def _tested(node: Expression) -> Expression:
+def tested(node: Expression) -> Expression:
     """The comparison that the parser has turned into 1 or 0, or None."""
     if isinstance(node, numeric.Expr_ifExpression) and all(map(is_number, node.args[1:])) and node.args[1:] == (1, 0):
         return node.args[0]
@@ -24,7 +24,7 @@ def residual_of(equation: Expression) -> Expression:
     if isinstance(equation, str):
         equation = re.sub(r"(?<![<>=!])=(?!=)", "==", equation)
     expression = as_expression(equation)
-    comparison = _tested(expression)
+    comparison = tested(expression)
     if comparison is None:
         return expression
     if not isinstance(comparison, relational.EqualityExpression):
@@ -34,7 +34,36 @@ def residual_of(equation: Expression) -> Expression:
 
 def margin_of(condition: Expression) -> Expression:
     """An expression that is at least zero where the condition holds."""
-    return _margin(_tested(as_expression(condition)))
+    return _margin(tested(as_expression(condition)))
+
+
+def exact_margin(condition: Expression) -> Expression:
+    """As `margin_of`, for any truth value, and telling `<` from `<=`: `on > 0` does not hold while `on` is 0."""
+    node = tested(condition)
+    if node is None:
+        return _strictly(abs(condition))
+    small, large = node.args
+    if isinstance(node, relational.EqualityExpression):
+        return -abs(large - small)
+    if tested(small) is not None and is_number(large) and large == 0.5:
+        return _strictly(-exact_margin(small))
+    if joined := _joined(node):
+        return joined[0](*map(exact_margin, large.args))
+    return _strictly(large - small) if node.strict else large - small
+
+
+def _strictly(margin: Expression) -> Expression:
+    """Below zero where the margin is zero, and otherwise the same. The sum is kept from being reordered."""
+    return numeric.SumExpression((margin, -1e-300))
+
+
+def _joined(node: Expression) -> tuple[Operation, list[Expression]] | None:
+    """For the parser's form of `or` and `and`: how their margins combine, and the comparisons."""
+    small, large = node.args
+    parts = [tested(term) for term in large.args] if isinstance(large, numeric.SumExpression) else [None]
+    if is_number(small) and small in (0.5, len(parts) - 0.5) and all(part is not None for part in parts):
+        return (maximum if small == 0.5 else minimum), parts
+    return None
 
 
 def _margin(node: Expression) -> Expression:
@@ -43,9 +72,8 @@ def _margin(node: Expression) -> Expression:
     if not isinstance(node, relational.InequalityExpression):
         raise InputError("expected a condition with <, <=, > or >=, such as 'S <= 0.1'; `and` and `or` join several")
     small, large = node.args
-    if _tested(small) is not None and is_number(large) and large == 0.5:
-        return -_margin(_tested(small))
-    parts = [_tested(term) for term in large.args] if isinstance(large, numeric.SumExpression) else [None]
-    if is_number(small) and small in (0.5, len(parts) - 0.5) and all(part is not None for part in parts):
-        return (maximum if small == 0.5 else minimum)(*map(_margin, parts))
+    if tested(small) is not None and is_number(large) and large == 0.5:
+        return -_margin(tested(small))
+    if joined := _joined(node):
+        return joined[0](*map(_margin, joined[1]))
     return large - small

@@ -29,6 +29,7 @@ class Model:
     def __init__(self, name: str = "model", *, time_unit: str = "") -> None:
         self.name, self.time_unit = name, time_unit
         self.t = symbol(TIME)
+        self.begins = 0.0  # the time at which the initial values hold
         self.parameters: dict[str, Parameter] = {}
         self.inputs: dict[str, Input] = {}
         self.states: dict[str, State] = {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import casadi as ca
 
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.algebra import Algebra
+from pyomo_bio.model.components import Event
 from pyomo_bio.model.expressions import OPERATIONS, TIME, Expression, Operation, to_casadi
 
 if TYPE_CHECKING:
@@ -82,7 +84,7 @@ class System:
 
     - `residuals(t, mid, x, p, u)`: their equations; `settled(t, mid, x, p, u)`: the states with those solved.
 
-    Each of `triggers` fires when its margin rises to zero, or is not negative at time 0.
+    Each of `triggers` fires when its margin rises to zero, or, if it is `at_start`, is not negative at the start.
 
     - `margins(t, x, p, u)` and `trigger_jumps[i](t, x, p, u)`.
     """
@@ -111,7 +113,9 @@ class System:
         self._plain = self._scope(OPERATIONS)
         for name in self._formulas:
             self._plain.lookup(name)
-        switching = self._scope({**OPERATIONS, **{mark: self._compare(OPERATIONS[mark]) for mark in ("<", "<=")}})
+        comparisons = {mark: self._compare(OPERATIONS[mark]) for mark in ("<", "<=")}
+        roundings = {name: self._round(OPERATIONS[name]) for name in ("floor", "ceil")}
+        switching = self._scope({**OPERATIONS, **comparisons, **roundings})
         if self.algebraic:
             self._add_equations(model, switching)
         self._written_rate = self._rate(model, integrands, switching)
@@ -130,6 +134,13 @@ class System:
         """States, one to a row, with the nonnegative ones held at zero or above."""
         rows = zip(ca.vertsplit(x), self.nonnegative, strict=True)
         return ca.vertcat(*(ca.if_else(row >= 0, row, 0) if flagged else row for row, flagged in rows))
+
+    def due(self, event: int, times: ca.SX, begins: float) -> ca.SX:
+        """A timed event's `times`, with those that the batch's beginning rules out moved to before it."""
+        rules = self.jump_rules[event]
+        if not rules.at_start:
+            return ca.if_else(times > begins, times, begins - 1 - abs(begins))
+        return ca.fmax(times, begins) if rules.read_after else times
 
     def split(self, q: Any) -> tuple[Any, Any, Any]:
         """The rows of a segment's `q` that hold the parameters, the starting inputs and the inputs' change."""
@@ -159,6 +170,14 @@ class System:
             return operation(*sides)
 
         return compare
+
+    def _round(self, operation: Operation) -> Operation:
+        def rounded(value: ca.SX) -> ca.SX:
+            if ca.depends_on(value, ca.vertcat(self._t, self._x)):
+                self.discontinuous = True
+            return operation(value)
+
+        return rounded
 
     def _add_equations(self, model: Model, scope: _Scope) -> None:
         states = {name: state for name, state in model.states.items() if state.algebraic}
@@ -275,6 +294,9 @@ class System:
         self.event_times: list[ca.Function] = []
         self.triggers: list[str] = []
         self.trigger_jumps: list[ca.Function] = []
+        # Without their expressions, since a System travels to workers.
+        self.jump_rules: list[Event] = []
+        self.trigger_rules: list[Event] = []
         margins = []
         arguments = [self._t, self._x, self._p, self._u]
         for number, event in enumerate(model.events, 1):
@@ -283,6 +305,8 @@ class System:
                 with located(f"events[{number}].set.{name}"):
                     after[self.states.index(name)] = self._plain.translate(expression)
             jump = self.clamp(ca.substitute(column(after), self._x, self.clamp(self._x)))
+            rules = replace(event, times=(), changes={}, margin=None)
+            (self.jump_rules if event.margin is None else self.trigger_rules).append(rules)
             if event.margin is not None:
                 with located(f"events[{number}].when"):
                     margins.append(self._margin(event.margin))
@@ -299,6 +323,7 @@ class System:
         self.settling = len(self.jumps) if self.algebraic else None
         if self.algebraic:
             self.jumps.append(ca.Function("jump", arguments, [self._settle(self._t, self._x)]))
+            self.jump_rules.append(Event((), {}))
             self.event_times.append(ca.Function("event_times", [self._p, self._u], [column([])]))
 
     def _margin(self, expression: Expression) -> ca.SX:

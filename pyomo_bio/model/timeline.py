@@ -23,6 +23,15 @@ SAME_TIME = 1e-9  # times closer than this share of the batch are one time
 _START, _END = 0, 1  # their places in Recipe.knots
 
 
+def end_for_reading(model: Model, last: float) -> float:
+    """Where a batch must end to be read at `last`: a little later if an event at that time would show."""
+    if last <= model.begins:
+        return model.begins + 1.0
+    if any(event.read_after for event in model.events):
+        return last + 1e3 * SAME_TIME * (last - model.begins)
+    return last
+
+
 class Recipe:
     """All that decides one batch: parameters, inputs, initial values, start and end.
 
@@ -36,14 +45,14 @@ class Recipe:
         horizon: Any,
         settings: Mapping[str, Any] | None = None,
         integrands: Sequence[Expression] = (),
-        start: Any = 0.0,
+        start: Any = None,
     ) -> None:
         settings = settings or {}
         symbolic = {name: value for name, value in settings.items() if isinstance(value, ca.SX | SymbolicProfile)}
         # A number stands in for each symbolic value, so that it replaces a formula as a number would.
         self.model = model = model.with_values({**settings, **dict.fromkeys(symbolic, 0.0)})
         self.system: System = model._system(integrands)
-        self.start, self.end = ca.SX(start), ca.SX(horizon)
+        self.start, self.end = ca.SX(model.begins if start is None else start), ca.SX(horizon)
 
         def value(name: str) -> Any:
             return symbolic[name] if name in symbolic else model.value_of(name)
@@ -62,8 +71,8 @@ class Recipe:
                 self.profile_knots[index] = range(len(knots), len(knots) + len(item.times))
                 knots += item.times
         self.event_knots: list[range] = []
-        for times in self.system.event_times:
-            at = self._fixed_times(times)
+        for event, times in enumerate(self.system.event_times):
+            at = [self.system.due(event, time, model.begins) for time in self._fixed_times(times)]
             self.event_knots.append(range(len(knots), len(knots) + len(at)))
             knots += at
         self.knots = column(knots + self._fixed_times(self.system.switch_times))
@@ -156,6 +165,12 @@ class Timeline:
                 [settling] * (k > 0) + [step for event in events for step in (event, settling)]
                 for k, events in enumerate(self.events)
             ]
+
+    def is_read_after(self, segment: int) -> bool:
+        """Whether a reading at a segment's start sees the events there."""
+        system = self.system
+        timed = [system.jump_rules[event] for event in self.events[segment] if event != system.settling]
+        return any(rules.read_after for rules in timed or system.trigger_rules)
 
     @staticmethod
     def edges_of(ranks: Sequence[int]) -> list[int]:

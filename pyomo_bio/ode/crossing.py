@@ -12,6 +12,7 @@ from pyomo_bio import progress
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.model.system import System
+from pyomo_bio.model.timeline import SAME_TIME
 from pyomo_bio.numeric import NumericFunction, numeric
 
 LOOKS = 1024  # per batch; a condition that holds only between two looks is missed
@@ -79,13 +80,17 @@ class Crossing:
         self._firings = 0
         self.attempt: tuple[Array, Array] = (np.zeros(0), np.zeros(0))  # the q and x of the last integration
 
+    def begin(self, q: Array, x: Array, afresh: bool) -> None:
+        """Note which conditions hold at the start. `afresh` is False where a batch is taken up halfway."""
+        if self.system.triggers:
+            may_fire = np.array([afresh and rules.at_start for rules in self.system.trigger_rules])
+            self._held = self._holds(0.0, x, q) & ~may_fire
+
     def enter(self, q: Array, x: Array, dx: Array, dq: Array) -> tuple[Array, Array]:
         """Fire what a segment's start has made true: the batch's start, an input's step or a timed event."""
         self._require_roots(q[0], x)
         if not self.system.triggers:
             return x, dx
-        if not len(self._held):
-            self._held = self._holds(0.0, x, q) & (q[0] > 0)
         self._firings = 0
         return self._fire(0.0, q, x, dx, dq, np.zeros(dx.shape[1]), self._holds(0.0, x, q))
 
@@ -98,7 +103,11 @@ class Crossing:
         start, done = 0.0, 0
         while start < 1:
             stop, trigger = self._next_firing(start, q, x)
-            last = int(np.searchsorted(wanted, stop + 1e-12))
+            if stop > 1 - 1e-12:  # what is due at the very end fires as the next segment is entered
+                stop, trigger = 1.0, None
+            read_after = trigger is not None and self.system.trigger_rules[trigger].read_after
+            slack = -SAME_TIME * q[2] / q[1] if read_after else 1e-12
+            last = max(int(np.searchsorted(wanted, stop + slack)), done)
             fractions, places = np.unique(np.clip([*wanted[done:last], stop], start, stop), return_inverse=True)
             states, moves = self._advance(start, fractions, q, x, dx, dq)
             path[done:last], slopes[done:last] = states[places[:-1]], moves[places[:-1]]
@@ -211,6 +220,7 @@ class Crossing:
     ) -> tuple[Array, Array]:
         """Apply, in the order declared, each trigger that has become true, and those that these make true."""
         time, due = q[0] + fraction * q[1], holds & ~self._held
+        persistent = np.array([rules.persistent for rules in self.system.trigger_rules])
         while due.any():
             trigger = int(np.argmax(due))
             self._firings += 1
@@ -227,7 +237,7 @@ class Crossing:
             after = self._functions.margins(fraction, x, q)[0]
             now = np.where(np.abs(after - before) <= 1e-12 * self._sizes(fraction, x, q), holds, after >= 0)
             due[trigger] = False
-            due, holds = due | (now & ~holds), now
+            due, holds = (due & (now | persistent)) | (now & ~holds), now
         self._held = holds
         return x, dx
 

@@ -18,7 +18,7 @@ _PEAK_LOOKS = 8  # outputs across the batch, at least, from which the states' si
 class Side(enum.IntEnum):
     """What is seen at the very time of an event or an input's switch."""
 
-    SAMPLE = 0  # the states before the event, and the new inputs
+    SAMPLE = 0  # the states before the event (unless it is `read_after`), and the new inputs
     BEFORE = 1
     AFTER = 2
 
@@ -77,7 +77,9 @@ class Layout:
         self.timeline = timeline
         segment, fraction = placement.segment, placement.fraction
         edge, end = fraction == 0, segment == timeline.count
-        earlier = edge & (end | (sides != Side.AFTER))
+        read_after = np.array([*map(timeline.is_read_after, range(timeline.count)), False])
+        after = (sides == Side.AFTER) | ((sides == Side.SAMPLE) & read_after[segment])
+        earlier = edge & (end | ~after)
         self.state_segment, self.state_fraction = segment - earlier, np.where(earlier, 1.0, fraction)
         earlier = edge & (end | (sides == Side.BEFORE)) & (segment > 0)
         self.input_segment, self.input_fraction = segment - earlier, np.where(earlier, 1.0, fraction)

@@ -146,6 +146,7 @@ class Sampler:
         crossing = None
         if self.system.triggers or self.system.algebraic:
             crossing = Crossing(self.system, partial(self._segment, layout.seeds), tolerance, scale)
+            crossing.begin(settings[0], x, afresh=settings[0, 0] <= self.trajectory.recipe.model.begins)
         for k, q in enumerate(settings):
             dq = layout.dense(moves[k], directions)
             for event in layout.timeline.events[k]:
