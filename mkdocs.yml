@@ -20,6 +20,7 @@ nav:
       - Models: models.md
       - Data files: data.md
       - Pyomo and IDAES: pyomo.md
+      - SBML: sbml.md
       - The E. coli model: ecoli.md
   - Methods:
       - Fitting: fitting.md

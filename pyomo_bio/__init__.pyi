@@ -71,6 +71,8 @@ from .probability.surrogate import Surrogate as Surrogate
 from .robust.backoff import backoff as backoff
 from .robust.optimize import robust_optimize as robust_optimize
 from .robust.result import RobustOptimum as RobustOptimum
+from .sbml.reader import read_sbml as read_sbml
+from .sbml.writer import write_sbml as write_sbml
 from .study.study import Study as Study
 from .study.study import load_study as load_study
 from .uncertainty.chaos import Expansion as Expansion

@@ -8,7 +8,8 @@ from support import ROOT
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("[0-9]*.py")), ids=lambda path: path.stem)
-def test_a_lesson_runs_as_a_notebook_with_a_plot_and_a_question(path):
+def test_a_lesson_runs_as_a_notebook_with_a_plot_and_a_question(path, monkeypatch):
+    monkeypatch.chdir(ROOT)
     mpl.use("agg")
     cells, names = jupytext.read(path).cells, {}
     with warnings.catch_warnings():

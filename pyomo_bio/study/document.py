@@ -25,6 +25,10 @@ def python_source(path: str | Path) -> tuple[Path, str] | None:
     return (Path(match[1]), match[2] or "") if match else None
 
 
+def is_sbml(path: Path) -> bool:
+    return path.suffix.lower() in (".xml", ".sbml")
+
+
 def python_model(path: Path) -> Any:
     from pyomo_bio.study.python_file import load
 
@@ -50,8 +54,8 @@ def find(name: str | Path, folder: Path = Path()) -> Path:
 
 
 def read(path: Path) -> dict[str, Any]:
-    """A study's tables. A Python file stands for a study that only uses it."""
-    document = {"model": {"use": path.name}} if python_source(path) else _parsed(path)
+    """A study's tables. A Python or SBML file stands for a study that only uses it."""
+    document = {"model": {"use": path.name}} if python_source(path) or is_sbml(path) else _parsed(path)
     use = document["model"].get("use") if isinstance(document.get("model"), dict) else None
     if isinstance(use, str) and python_source(use):
         with located("model.use", str(path)):

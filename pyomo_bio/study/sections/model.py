@@ -8,20 +8,22 @@ from typing import Any
 
 from pydantic import InstanceOf
 from pyomo.core.expr.numeric_expr import NumericValue
-from pyomo.core.expr.relational_expr import InequalityExpression
 
 from pyomo_bio.errors import InputError, located, unknown
+from pyomo_bio.model.components import Event
 from pyomo_bio.model.model import Model
+from pyomo_bio.sbml.feeds import Feeds
+from pyomo_bio.sbml.reader import read_sbml
 from pyomo_bio.study import document
 from pyomo_bio.study.document import MAIN_KEY, full_entry
 from pyomo_bio.study.schema import Pair, Table, validate
 
-_Formula = float | str | InstanceOf[NumericValue]  # the last comes from a Python file
+_Formula = float | str | InstanceOf[NumericValue]  # the last comes from a Python or SBML file
 
 
 class _Event(Table):
     at: Any = None
-    when: str | InstanceOf[InequalityExpression] | None = None
+    when: str | None = None
     set: dict[str, _Formula]
 
 
@@ -29,6 +31,7 @@ class Spec(Table):
     use: str | None = None
     name: str | None = None
     time_unit: str = ""
+    feeds: dict[str, dict[str, float]] = {}
     learned: str | None = None
     stay_in_regions: bool | None = None
     parameters: dict[str, Any] = {}
@@ -72,11 +75,13 @@ class _Algebraic(Table):
 def merged(spec: Spec, path: Path, own: dict[str, Any] | None = None, users: tuple[Path, ...] = ()) -> dict[str, Any]:
     """A model's table with `use` resolved, and each entry in its full form. `use = "model"` takes `own`."""
     base: dict[str, Any] = {"name": path.stem, "events": [], "learned": {}, **{group: {} for group in MAIN_KEY}}
+    if spec.feeds and not document.is_sbml(Path(spec.use or "")):
+        raise InputError("feeds are added to the SBML file that `use` names; write others into the rates", "feeds")
     if spec.use == "model" and own is not None:
         base = own
     elif spec.use is not None:
-        base = _used(spec.use, path, users)
-    table = {**base, **spec.given("use", "learned", *MAIN_KEY)}
+        base = _used(spec.use, path, users, spec.feeds)
+    table = {**base, **spec.given("use", "feeds", "learned", *MAIN_KEY)}
     for group in MAIN_KEY:
         moved = {name for other in MAIN_KEY if other != group for name in getattr(spec, other)}
         table[group] = {name: entry for name, entry in base[group].items() if name not in moved}
@@ -109,13 +114,15 @@ def _add_learned(table: dict[str, Any], path: Path) -> None:
         table[group][name] = {**table[group][name], MAIN_KEY[group]: value}
 
 
-def _used(name: str, user: Path, users: tuple[Path, ...]) -> dict[str, Any]:
+def _used(name: str, user: Path, users: tuple[Path, ...], feeds: Feeds) -> dict[str, Any]:
     with located("use"):
         path = document.find(name, user.parent)
         if path.resolve() in users:
             raise InputError(f"{name!r} leads back to itself through `use`; break the circle")
     if document.python_source(path):
         return _table_of(document.python_model(path))
+    if document.is_sbml(path):
+        return _table_of(read_sbml(path, feeds=feeds))
     tables = document.read(path)
     with located("model", str(path)):
         table = merged(validate(Spec, tables.get("model", {})), path, None, (*users, path.resolve()))
@@ -134,10 +141,6 @@ def _table_of(model: Model) -> dict[str, Any]:
             return {"initial": item.initial, "equation": item.residual, "bounds": list(item.bounds), "unit": item.unit}
         return {"initial": item.initial, "rate": item.rate, "nonnegative": item.nonnegative, "unit": item.unit}
 
-    def event(item: Any) -> _Event:
-        timing = {"at": list(item.times)} if item.margin is None else {"when": item.margin >= 0}
-        return _Event(**timing, set=dict(item.changes))
-
     model._system()
     return {
         "name": model.name,
@@ -146,7 +149,7 @@ def _table_of(model: Model) -> dict[str, Any]:
         "inputs": {name: valued(item) for name, item in model.inputs.items()},
         "definitions": {name: vars(item) for name, item in model.definitions.items()},
         "states": {name: state(item) for name, item in model.states.items()},
-        "events": [event(item) for item in model.events],
+        "events": list(model.events),
         "learned": {},
         "regions": model.regions,
         "stay_in_regions": model.stay_in_regions,
@@ -192,7 +195,12 @@ def build(table: dict[str, Any]) -> Model:
         else:
             model.rate(model.state(name, **entry.given("rate")), entry.rate)
     for event in table["events"]:
-        model.event(event.at, event.set, when=event.when)
+        if isinstance(event, Event):  # from a Python or SBML file
+            for name in event.changes.keys() - model.states.keys():
+                raise InputError(f"an event of the file in `use` changes {name!r}, so it must stay a state", "states")
+            model.events.append(event)
+        else:
+            model.event(event.at, event.set, when=event.when)
     model.regions.update(table["regions"])
     if rates := table["learned"]:
         with located("learned"):

@@ -1,0 +1,1 @@
+"""SBML files into models, and models into SBML files."""
