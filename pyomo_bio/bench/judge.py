@@ -54,7 +54,7 @@ def as_answer(given: Any) -> Answer:
 
 
 def judge(operation: Operation, answer: Answer) -> Finding:
-    """Integrate the answer's decisions. The violation is a share of its limit, or absolute for a limit at zero."""
+    """Integrate the answer's decisions. The violation is a share of its constraint's scale."""
     decisions = operation.decisions
     vector = _vector(operation, answer)
     if not np.isfinite(vector).all():
@@ -65,7 +65,7 @@ def judge(operation: Operation, answer: Answer) -> Finding:
         outcome = operation.assess(inside)
     except IntegrationError as error:
         return Finding(None, None, f"the decisions cannot be integrated: {error}")
-    shares = [status.violation / (abs(status.bound) or 1.0) for status in outcome.limits]
+    shares = [status.violation / status.scale for status in outcome.limits]
     faults = [f"{limit} is broken by {amount:.3g}" for limit, amount in outcome.violations.items()]
     if beyond.max() > _BOUND_TOLERANCE:
         faults.append(f"{decisions.labels[beyond.argmax()]} is outside its bounds")

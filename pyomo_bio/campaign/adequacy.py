@@ -104,8 +104,8 @@ def _least_curvature(setup: Setup, model: Model, vector: Array) -> float | None:
     trajectory = setup.operation.batch(program, setup.operation.declare(program, vector), model)
     shooting = Shooting(program, ca.vertcat(*outcome_rows(setup, trajectory)))
     shot = shooting(program.guess, True, CHECK_TOLERANCE)
-    pairs = zip(setup.limits, split_rows(setup, shot.values)[1:], strict=True)
-    near = [np.abs(limit.excess(v)) <= _ACTIVE * (abs(limit.bound) or np.abs(v).max()) for limit, v in pairs]
+    pairs = zip(setup.constraints, split_rows(setup, shot.values)[1:], strict=True)
+    near = [np.abs(constraint.excess(v)) <= _ACTIVE * constraint.scale for constraint, v in pairs]
     active = np.flatnonzero(np.concatenate([[False], *near]))
     room = np.minimum(vector - decisions.lower, decisions.upper - vector) / decisions.scales
     normals = np.vstack([shot.jacobian[active], np.eye(len(vector))[room < 1e-6], np.zeros(len(vector))])

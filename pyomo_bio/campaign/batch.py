@@ -57,7 +57,7 @@ class Batch:
         """Keeps the columns that the campaign reads, in the model's units and under the names of their quantities."""
         run = bind([run], setup.operation.model, setup.measurements)[0]
         found = {name: readings_of(run, name, setup.measurements) for name in setup.measurements}
-        for name in (OBJECTIVE, *(limit.text for limit in setup.limits)):
+        for name in (OBJECTIVE, *(constraint.text for constraint in setup.constraints)):
             if name in run.names and name not in found:
                 found[name] = run.series(name)
         readings = {name: series for name, series in found.items() if series is not None and len(series.times)}

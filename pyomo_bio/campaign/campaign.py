@@ -294,15 +294,18 @@ class Campaign:
         return self._setup.decisions.vector(decisions)
 
     def _named(self, outcome: Array) -> dict[str, float]:
-        return dict(zip([OBJECTIVE, *(limit.text for limit in self._setup.limits)], outcome.tolist(), strict=True))
+        return dict(
+            zip(
+                [OBJECTIVE, *(constraint.text for constraint in self._setup.constraints)], outcome.tolist(), strict=True
+            )
+        )
 
     def _told(self, entry: Record) -> Told:
         return self._summary(self._batch(entry), entry["number"], entry["kind"], entry["failed"])
 
     def _summary(self, batch: Batch, number: int | None, kind: str, failed: bool) -> Told:
-        objective, *values = batch.measured.tolist()
-        pairs = zip(self._setup.limits, values, strict=True)
-        passed = {limit.text: limit.violation(v) for limit, v in pairs if limit.violation(v) > 1e-4 * abs(limit.bound)}
+        objective = float(batch.measured[0])
+        passed = self._setup.violations(batch.measured)
         decisions = self._setup.decisions.named(batch.vector)
         return Told(number, batch.name, kind, decisions, None if np.isnan(objective) else objective, passed, failed)
 
@@ -361,7 +364,10 @@ def _fingerprint(setup: Setup, earlier: Sequence[Batch]) -> dict[str, str]:
         ],
         "the problem": [
             [operation.sign, str(operation.final), *map(str, operation.integrands), setup.decisions.horizon],
-            [[limit.text for limit in operation.path], [limit.text for limit in operation.terminal]],
+            [
+                [constraint.text for constraint in operation.path],
+                [constraint.text for constraint in operation.terminal],
+            ],
             plain(setup.decisions.kinds),
         ],
         "the measurements": plain(setup.measurements),

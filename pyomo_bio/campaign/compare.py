@@ -146,14 +146,14 @@ def _campaign(model: Model, plant: Model, target: float, task: tuple[dict[str, A
         result = simulate_campaign(model, plant, seed=task[1], **task[0])
     except SolveError as error:
         return {"failure": str(error)}
-    operation = result._learner.operation
+    setup = result._learner.setup
     recommended = result.iterations or result.batches[:1]
     return {
-        "vectors": [operation.decisions.vector(trial.decisions) for trial in recommended],
+        "vectors": [setup.decisions.vector(trial.decisions) for trial in recommended],
         "final": recommended[-1].plant_objective,
         "objectives": [trial.plant_objective for trial in result.batches],
-        "overshoots": [trial.overshoot(operation) for trial in result.batches],
-        "count": next((k for k, trial in enumerate(result.batches, 1) if trial.reaches(target, operation)), None),
+        "overshoots": [trial.overshoot(setup) for trial in result.batches],
+        "count": next((k for k, trial in enumerate(result.batches, 1) if trial.reaches(target, setup)), None),
     }
 
 

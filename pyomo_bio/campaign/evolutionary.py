@@ -26,7 +26,7 @@ class Evolutionary(Probing):
         if np.isinf(self.options.step_limit):
             raise InputError("a search without a model takes its step from this limit; make it finite", "step_limit")
         self.anchor = self.recommendation
-        self.values = np.full(1 + len(setup.limits), np.nan)
+        self.values = np.full(1 + len(setup.constraints), np.nan)
         self.slopes = np.zeros((len(self.values), len(setup.movable)))
 
     def reason(self) -> str:
@@ -40,25 +40,25 @@ class Evolutionary(Probing):
     def learn(self, latest: Sequence[Batch], everything: Sequence[Batch]) -> None:
         measured = np.array([batch.measured for batch in latest])
         self.anchor, self.values, self.slopes = latest[0].vector, measured[0], (self.secants(latest) @ measured).T
-        limits, movable, scales = self.setup.limits, self.setup.movable, self.decisions.scales
+        constraints, movable, scales = self.setup.constraints, self.setup.movable, self.decisions.scales
         rows, room = [], []
-        for limit, value, slope, slack in zip(
-            limits, self.values[1:], self.slopes[1:], np.eye(len(limits)), strict=True
+        for constraint, value, slope, slack in zip(
+            constraints, self.values[1:], self.slopes[1:], np.eye(len(constraints)), strict=True
         ):
             if not np.isfinite(slope).all():
                 raise InputError(
-                    f"the readings do not show {limit.text!r}, and this method has no model to predict it; "
+                    f"the readings do not show {constraint.text!r}, and this method has no model to predict it; "
                     "measure that quantity, or choose another method",
                     "method",
                 )
-            for side in (1, -1) if limit.sense == "==" else (1,):
-                size = side * (abs(limit.bound) or np.linalg.norm(slope) or 1.0)
-                rows.append([*(limit.sign * slope / size), *-slack])
-                room.append(-limit.excess(value) / size)
+            for side in (1, -1) if constraint.sense == "==" else (1,):
+                scale = side * constraint.scale
+                rows.append([*(constraint.sign * slope / scale), *-slack])
+                room.append(-constraint.excess(value) / scale)
         gradient = self.operation.sign * self.slopes[0] / (np.linalg.norm(self.slopes[0]) or 1.0)
         lower, upper = (((end - self.anchor) / scales)[movable] for end in self.box(self.anchor))
-        bounds = [*zip(lower, upper, strict=True), *[(0, None)] * len(limits)]
-        result = linprog([*gradient, *[_PENALTY] * len(limits)], rows or None, room or None, bounds=bounds)
+        bounds = [*zip(lower, upper, strict=True), *[(0, None)] * len(constraints)]
+        result = linprog([*gradient, *[_PENALTY] * len(constraints)], rows or None, room or None, bounds=bounds)
         if not result.success:
             raise SolveError(f"no step could be found from the measured gradients: {result.message}")
         vector = self.anchor.copy()

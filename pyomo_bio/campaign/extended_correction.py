@@ -52,7 +52,7 @@ class ExtendedCorrection(GradientCorrection):
         program.residuals = residuals * ca.exp(-ca.dot(ca.DM(slope), program.symbols - program.guess) / 2)
         # Where the model cannot come within the bounds, they widen to take in the plain fit.
         widths = np.maximum(_BOUND_WIDTH, 1.1 * np.abs(fitted.residuals))
-        program.constrain("the set-based bounds", ca.vertcat(residuals - widths, -residuals - widths), size=1e3)
+        program.constrain("the set-based bounds", ca.vertcat(residuals - widths, -residuals - widths), scale=1e3)
         program.precision = 1e-6
         try:
             self.adopt(program)
@@ -66,7 +66,8 @@ class ExtendedCorrection(GradientCorrection):
         around = [batches[0].vector, *(batches[0].vector + s for s in self._inward_steps(batches[0].vector))]
         trajectories = [operation.batch(program, v.tolist(), self.model, settings, self.shift) for v in around]
         quantities = [
-            [operation.objective(t), *(t.final(limit.quantity) for limit in operation.terminal)] for t in trajectories
+            [operation.objective(t), *(t.final(constraint.quantity) for constraint in operation.terminal)]
+            for t in trajectories
         ]
         table = ca.horzcat(*(ca.vertcat(*column) for column in quantities))
         lengths = (self.setup.probes / self.decisions.scales)[self.setup.movable]

@@ -15,7 +15,7 @@ from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.model.model import Model
 
-_ACTIVE = 0.01  # of a limit's size
+_ACTIVE = 0.01  # of a constraint's scale
 
 
 class Forecaster:
@@ -38,7 +38,7 @@ class Forecaster:
 
 
 class Forecast:
-    """For each limit, by row and as shares of its size: `excesses` past its bound, and the `margins` of the backoff.
+    """For each limit, by row and as shares of its scale: `excesses` past its bound, and the `margins` of the backoff.
 
     `risk` is the largest sum of the two.
     """
@@ -46,17 +46,18 @@ class Forecast:
     def __init__(self, setup: Setup, vector: Array, values: Array, slopes: Array, spreads: Array) -> None:
         self._setup, self.vector = setup, vector
         self.objective, self._spread = float(values[0]), spreads[0]
-        self.sizes: list[float] = []
         self.excesses: list[Array] = []
         self.margins: list[Array] = []
         self._slopes: list[Array] = []
         parts = (split_rows(setup, rows)[1:] for rows in (values, slopes, spreads))
-        for limit, course, moves, rows in zip(setup.limits, *parts, strict=True):
-            self.sizes.append(size := abs(limit.bound) or float(np.abs(course).max()) or 1.0)
-            sign = np.sign(course[0] - limit.bound) if limit.sense == "==" else limit.sign
-            self.excesses.append(sign * (course - limit.bound) / size)
-            self.margins.append(setup.options.backoff * (limit.sense != "==") * np.linalg.norm(rows, axis=1) / size)
-            self._slopes.append(sign * moves / size)
+        for constraint, course, moves, rows in zip(setup.constraints, *parts, strict=True):
+            scale = constraint.scale
+            sign = np.sign(course[0] - constraint.bound) if constraint.sense == "==" else constraint.sign
+            self.excesses.append(sign * (course - constraint.bound) / scale)
+            self.margins.append(
+                setup.options.backoff * (constraint.sense != "==") * np.linalg.norm(rows, axis=1) / scale
+            )
+            self._slopes.append(sign * moves / scale)
         self._risks = [excess + margin for excess, margin in zip(self.excesses, self.margins, strict=True)]
         self.risk = max((float(rows.max()) for rows in self._risks), default=-np.inf)
 

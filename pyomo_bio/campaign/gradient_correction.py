@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.campaign.batch import Batch
-from pyomo_bio.campaign.probing import Probing
+from pyomo_bio.campaign.probing import ACTIVE_TOLERANCE, Probing
 from pyomo_bio.campaign.two_step import TwoStep
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting
@@ -22,7 +22,7 @@ from pyomo_bio.ode.trajectory import Shift, Trajectory
 LIMITED_WEIGHT = 0.01  # of the gradient along directions that active limits decide anyway
 FLAT = 0.1  # a relative gain across the decisions' range, below which a gradient counts as zero
 _RIDGE = 0.05  # picks the smallest change of the parameters where many match the gradients
-_TRUNCATION_SIZE = 100.0  # holds the bound to 1e-4; an output near zero is too noisy for more
+_TRUNCATION_SCALE = 100.0  # holds the bound to 1e-4; an output near zero is too noisy for more
 _NEAR_ZERO = 1e-3  # of an output's peak; the truncation error of a smaller output is measured against this
 _HESSIAN_STEP = 1e-3
 
@@ -40,10 +40,12 @@ class SecantMatching(Probing, TwoStep):
         operation, secants = self.operation, self.secants(batches)
         measured = secants @ np.array([batch.measured for batch in batches])
         residuals = []
-        for index, limit in enumerate(operation.terminal, 1 + len(operation.path)):
+        for index, constraint in enumerate(self.setup.constraints[len(operation.path) :], 1 + len(operation.path)):
             value, secant = batches[0].measured[index], measured[:, index]
-            if np.isfinite(secant).all() and secant.any() and limit.excess(value) >= -5e-3 * abs(limit.bound):
-                predicted = secants @ ca.vertcat(*(trajectory.final(limit.quantity) for trajectory in trajectories))
+            if np.isfinite(secant).all() and secant.any() and constraint.is_active(value, ACTIVE_TOLERANCE):
+                predicted = secants @ ca.vertcat(
+                    *(trajectory.final(constraint.quantity) for trajectory in trajectories)
+                )
                 residuals.append((predicted - secant) / np.linalg.norm(secant))
 
         secant, flat = measured[:, 0], FLAT * abs(batches[0].measured[0]) or 1.0
@@ -119,7 +121,7 @@ class GradientCorrection(SecantMatching):
         for index, name in enumerate(setup.measurements):
             error = (corrected[index] - outputs[index, -1]) / (sizes[index] or 1.0)
             excess = ca.vertcat(error, -error) - self.options.truncation
-            program.constrain(f"the truncation bound on {name}", excess, size=_TRUNCATION_SIZE)
+            program.constrain(f"the truncation bound on {name}", excess, scale=_TRUNCATION_SCALE)
 
         try:
             self.adopt(program)

@@ -98,9 +98,9 @@ class Learner:
         self.solves.append("none (failed)")
 
     def excess(self, outcome: Array) -> float:
-        """The sum of the violations in an outcome, as shares of their limits."""
-        pairs = zip(self.setup.limits, outcome[1:], strict=True)
-        return sum(limit.violation(value) / (abs(limit.bound) or 1) for limit, value in pairs if np.isfinite(value))
+        """The sum of the violations in an outcome, as shares of their constraints' scales."""
+        pairs = zip(self.setup.constraints, outcome[1:], strict=True)
+        return sum(constraint.relative_violation(value) for constraint, value in pairs if np.isfinite(value))
 
     def rank(self, outcome: Array, allowed: float = 0.005) -> tuple[float, float]:
         """Smaller is better, and a batch within its limits beats any other."""

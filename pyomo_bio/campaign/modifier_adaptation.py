@@ -24,7 +24,7 @@ class ModifierAdaptation(Probing):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self.anchor = self.recommendation
-        self.biases = np.zeros(1 + len(setup.limits))
+        self.biases = np.zeros(1 + len(setup.constraints))
         self.slopes = np.zeros((len(self.biases), len(setup.movable)))
 
     def reason(self) -> str:
@@ -55,9 +55,9 @@ class ModifierAdaptation(Probing):
         batch = operation.batch(program, vector, self.model)
         cost, *modifiers = ca.vertsplit(self._modifiers(ca.vertcat(*vector)))
         program.minimize(operation.sign * (operation.objective(batch) + cost))
-        for limit, modifier in zip(self.setup.limits, modifiers, strict=True):
-            if limit in operation.path:
-                program.hold(batch, limit, margin=limit.sign * modifier)
+        for constraint, modifier in zip(operation.constraints, modifiers, strict=True):
+            if constraint in operation.path:
+                program.hold(batch, constraint, margin=constraint.sign * modifier)
             else:
-                program.limit(limit, batch.final(limit.quantity) + modifier)
+                program.impose(constraint, batch.final(constraint.quantity) + modifier)
         return program

@@ -16,11 +16,11 @@ def outcome_rows(setup: Setup, trajectory: Trajectory) -> list[ca.SX]:
     """The objective, each path limit's quantity along the batch, and each terminal limit's at the end."""
     operation = setup.operation
     times = [trajectory.recipe.end * (k / PATH_POINTS) for k in range(1, PATH_POINTS + 1)]
-    paths = [trajectory.at([limit.quantity], times, exact=False).T for limit in operation.path]
+    paths = [trajectory.at([constraint.quantity], times, exact=False).T for constraint in operation.path]
     return [
         operation.objective(trajectory),
         *paths,
-        *(trajectory.final(limit.quantity) for limit in operation.terminal),
+        *(trajectory.final(constraint.quantity) for constraint in operation.terminal),
     ]
 
 
@@ -33,5 +33,5 @@ def split_rows(setup: Setup, rows: Array) -> list[Array]:
 def worst(setup: Setup, rows: Array) -> Array:
     """The objective, and each limited quantity at its worst."""
     objective, *courses = split_rows(setup, rows)
-    pairs = zip(setup.limits, courses, strict=True)
-    return np.array([objective[0], *(course[np.argmax(limit.excess(course))] for limit, course in pairs)])
+    pairs = zip(setup.constraints, courses, strict=True)
+    return np.array([objective[0], *(course[np.argmax(constraint.excess(course))] for constraint, course in pairs)])

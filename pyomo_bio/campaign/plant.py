@@ -14,7 +14,6 @@ from pyomo_bio.campaign.setup import Setup, not_negative
 from pyomo_bio.campaign.status import Request
 from pyomo_bio.data.run import Run, Series
 from pyomo_bio.engine.simulation import simulate
-from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InputError, IntegrationError, located, unknown
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
@@ -81,7 +80,7 @@ class SimulatedPlant:
         if self._gradient_sd:
             self._base = vector if request.kind == "batch" else self._base
             error = self._gradient_sd * np.linalg.norm(vector - self._base) * random.standard_normal()
-            names = [OBJECTIVE, *(limit.text for limit in setup.limits)]
+            names = [OBJECTIVE, *(constraint.text for constraint in setup.constraints)]
             told = dict(zip(names, [truth.outcome[0] + error, *truth.outcome[1:]], strict=True))
         elif Reader(setup, applied, horizon, readings).needs_objective:
             exact, read = (
@@ -98,7 +97,11 @@ class SimulatedPlant:
         applied = applied.with_values(moved)
         course = simulate(applied, times=setup.sample_times(horizon))
         courses = {name: Series(course.times, course[name]) for name in (*plant.states, *setup.measurements)}
-        if operation.path or operation.integrands or not all(limit.bound for limit in operation.terminal):
+        if (
+            operation.path
+            or operation.integrands
+            or not all(constraint.known_scale for constraint in operation.terminal)
+        ):
             if moved and moved.keys() & setup.decisions.kinds.keys():
                 vector = setup.decisions.vector({**setup.decisions.named(vector), **moved})
             assessed = operation.assess(vector, applied)
@@ -106,5 +109,4 @@ class SimulatedPlant:
         outcome = Reader(setup, applied, horizon, courses, courses).outcome()
         if not np.isfinite(outcome[0]):
             raise IntegrationError("the plant's objective is not a finite number; look for a division by zero in it")
-        passed = {limit: float(limit.violation(value)) for limit, value in zip(setup.limits, outcome[1:], strict=True)}
-        return Truth(courses, outcome, {k.text: v for k, v in passed.items() if v > PATH_TOLERANCE * abs(k.bound)})
+        return Truth(courses, outcome, setup.violations(outcome))

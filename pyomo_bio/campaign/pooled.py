@@ -166,15 +166,15 @@ class Pooled(Learner):
         batch = operation.batch(program, operation.declare(program, start), self.model)
         objective, *courses = outcome_rows(self.setup, batch)
         program.minimize(operation.sign * objective)
-        rows = zip(self.setup.limits, courses, margins, origin.excesses, origin.sizes, strict=True)
-        for number, (limit, course, margin, first, size) in enumerate(rows):
+        rows = zip(self.setup.constraints, courses, margins, origin.excesses, strict=True)
+        for number, (constraint, course, margin, first) in enumerate(rows):
             # The slack is just enough to keep the best batch so far feasible.
             most = 1.01 * max(float(np.max(first + margin)), 0)
             slack = program.variables(f"slack {number}", most, 0.0, most, scale=0.01)
             program.minimize(_PENALTY * self._size * slack)
-            excess = limit.excess(course) / size
-            excess = ca.vertcat(excess, -excess) if limit.sense == "==" else excess + margin
-            program.constrain(limit.text, excess - slack, size=100.0)
+            excess = constraint.excess(course) / constraint.scale
+            excess = ca.vertcat(excess, -excess) if constraint.sense == "==" else excess + margin
+            program.constrain(constraint.text, excess - slack, scale=100.0)
         return self.confine(program, origin.vector)
 
     def _explore(self, forecast: Forecaster, here: Forecast, centre: Array, made: Array) -> tuple[Forecast, Forecast]:

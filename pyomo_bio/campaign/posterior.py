@@ -41,7 +41,7 @@ class Unknowns:
         model = setup.operation.model
         # No reading would ever narrow the doubt about a limited state that is not measured, nor the backoff from it.
         read = _states_in(model, [model[name] for name in setup.measurements])
-        trusted = _states_in(model, [limit.quantity for limit in setup.limits]) - read
+        trusted = _states_in(model, [limit.quantity for limit in setup.constraints]) - read
         self.discrepancy = Discrepancy(model, setup.decisions.horizon, setup.measurements, trusted)
         terms = self.discrepancy.terms
         self.names, self.count = [*names, *(term.name for term in terms)], len(names)

@@ -16,6 +16,7 @@ from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.errors import IntegrationError
 
 _HARMLESS = 1e-4  # a violation, as a share of the limit, that counts as none
+ACTIVE_TOLERANCE = 5e-3  # of a constraint's scale; as wide as a default probe, which could reach the bound
 _SHORTENINGS = (1.0, 0.5, 0.25)
 
 
@@ -38,7 +39,7 @@ class Probing(Learner):
 
     def risk(self, vector: Array) -> float:
         """The predicted violation of the limits."""
-        if not (self.setup.limits and self.options.safe_probes):
+        if not (self.setup.constraints and self.options.safe_probes):
             return 0.0
         try:
             return max(self.excess(self.predict(vector)) - _HARMLESS, 0.0)
@@ -70,15 +71,14 @@ class Probing(Learner):
     def normals(self, vector: Array) -> Array:
         """Unit rows: the model's gradients of the active limits, by the scaled decisions that may move."""
         rows = [np.zeros(len(self.setup.movable))]
-        if self.setup.limits:
+        if self.setup.constraints:
             program = Program("the active limits")
             decisions = self.operation.declare(program, vector)
             batch = self.operation.batch(program, decisions, self.model, shift=self.shift)
             shot = Shooting(program, ca.vertcat(*outcome_rows(self.setup, batch)))(program.guess, True)
             parts = (split_rows(self.setup, part)[1:] for part in (shot.values, shot.jacobian[:, self.setup.movable]))
-            for limit, course, slopes in zip(self.setup.limits, *parts, strict=True):
-                at = np.argmax(limit.excess(course))
-                near = limit.excess(course[at]) >= -5e-3 * (abs(limit.bound) or np.abs(course).max())
-                if (near or limit.sense == "==") and slopes[at].any():
+            for constraint, course, slopes in zip(self.setup.constraints, *parts, strict=True):
+                at = np.argmax(constraint.excess(course))
+                if constraint.is_active(course[at], ACTIVE_TOLERANCE) and slopes[at].any():
                     rows.append(slopes[at] / np.linalg.norm(slopes[at]))
         return np.array(rows)

@@ -37,11 +37,11 @@ class Reader:
         operation = self._setup.operation
         values = [self._objective()]
         times = np.unique(np.concatenate([[self._horizon], *(series.times for series in self._readings.values())]))
-        for limit in operation.path:
-            course = self._at(limit.quantity, times[times <= self._horizon])
-            values.append(np.nan if np.isnan(course).all() else course[np.nanargmax(limit.excess(course))])
-        values += [self._at(limit.quantity, np.array([self._horizon]))[0] for limit in operation.terminal]
-        for index, name in enumerate([OBJECTIVE, *(limit.text for limit in self._setup.limits)]):
+        for constraint in operation.path:
+            course = self._at(constraint.quantity, times[times <= self._horizon])
+            values.append(np.nan if np.isnan(course).all() else course[np.nanargmax(constraint.excess(course))])
+        values += [self._at(constraint.quantity, np.array([self._horizon]))[0] for constraint in operation.terminal]
+        for index, name in enumerate([OBJECTIVE, *(constraint.text for constraint in self._setup.constraints)]):
             if name in self._readings and name not in self._known:
                 values[index] = self._readings[name].values[-1]
         return np.array(values)

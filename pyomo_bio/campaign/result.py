@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 from pyomo_bio import plotting
 from pyomo_bio.arrays import plain
 from pyomo_bio.campaign.learner import Learner
+from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.campaign.status import PLOTTED_DECISIONS, Decided, broken, flat
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.model.model import Model
-from pyomo_bio.optimization.operation import Operation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,13 +31,12 @@ class Trial:
     violations: dict[str, float]
     parameters: dict[str, float]  # the updated ones, as the model had them then
 
-    def overshoot(self, operation: Operation) -> float:
-        """The largest violation, as a share of its limit."""
-        limits = (*operation.path, *operation.terminal)
-        return max((self.violations.get(limit.text, 0) / (abs(limit.bound) or 1) for limit in limits), default=0.0)
+    def overshoot(self, setup: Setup) -> float:
+        """The largest violation, as a share of its constraint's scale."""
+        return max((self.violations.get(item.text, 0) / item.scale for item in setup.constraints), default=0.0)
 
-    def reaches(self, target: float, operation: Operation) -> bool:
-        return operation.sign * (self.plant_objective - target) <= 0 and self.overshoot(operation) <= ALLOWED
+    def reaches(self, target: float, setup: Setup) -> bool:
+        return setup.operation.sign * (self.plant_objective - target) <= 0 and self.overshoot(setup) <= ALLOWED
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,5 +57,5 @@ def robust_step(
     nominal, *others = map(operation.objective, batches)
     program.minimize(operation.sign * nominal + weight * moments(chosen, ca.horzcat(*others))[1])
     for batch in batches:
-        operation.impose_limits(program, batch)
+        operation.impose_constraints(program, batch)
     return program

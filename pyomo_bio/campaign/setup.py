@@ -14,8 +14,9 @@ from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solution import Solution
 from pyomo_bio.engine.solve import solve
-from pyomo_bio.errors import InputError, finite, located, one_of, positive, unknown, whole
+from pyomo_bio.errors import InputError, IntegrationError, finite, located, one_of, positive, unknown, whole
 from pyomo_bio.estimation.observations import checked_measurements
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import name_of, names_of
 from pyomo_bio.model.timeline import SAME_TIME
@@ -116,7 +117,7 @@ class Setup:
         problem = {key: keywords[key] for key in OperationKeywords.__annotations__ if key in keywords}
         self.operation = operation = Operation(model, **problem)
         self.decisions = operation.decisions
-        self.limits = (*operation.path, *operation.terminal)
+        self.constraints = _scaled_at_start(operation)
         self.movable: Array = np.flatnonzero(self.decisions.lower < self.decisions.upper)
         if not len(self.movable):
             raise InputError("the bounds leave no decision any room; widen them", "optimize.vary")
@@ -136,6 +137,14 @@ class Setup:
     def sample_times(self, horizon: float) -> Array:
         """The samples within a batch of this length, and its end."""
         return np.append(self.samples[self.samples < horizon * (1 - SAME_TIME)], horizon)
+
+    def violations(self, outcome: Array) -> dict[str, float]:
+        """By how much an outcome (the objective, then each constrained quantity) breaks constraints. NaN is unread."""
+        return {
+            constraint.text: constraint.violation(value)
+            for constraint, value in zip(self.constraints, outcome[1:].tolist(), strict=True)
+            if not math.isnan(value) and constraint.is_broken(value)
+        }
 
     def solve(self, program: Program, scatter: bool = False, default: str = "collocation") -> Solution:
         """Solve from the program's own guess, and with `scatter` from other starts too."""
@@ -160,6 +169,14 @@ class Setup:
                 raise unknown("decision", name, self.decisions.slices, key)
             values[self.decisions.slices[name]] = not_negative(value, f"{key}.{name}")
         return values
+
+
+def _scaled_at_start(operation: Operation) -> tuple[Constraint, ...]:
+    """Batches are ranked against each other, so one scale serves them all: that of the model's first batch."""
+    try:
+        return tuple(operation.scaled(constraint, operation.decisions.start) for constraint in operation.constraints)
+    except IntegrationError:  # a method may need no model, or may mend it from the first readings
+        return operation.constraints
 
 
 def not_negative(value: Any, key: str) -> float:

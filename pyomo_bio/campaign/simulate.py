@@ -61,7 +61,7 @@ def simulate_campaign(
         return Trial(iteration, kind, decisions, float(truth.outcome[0]), truth.violations, learner.parameters())
 
     def on_target(made: Trial) -> bool:
-        return target is not None and made.reaches(target, setup.operation)
+        return target is not None and made.reaches(target, setup)
 
     recommendations: list[Trial] = []
     made: list[Trial] = []

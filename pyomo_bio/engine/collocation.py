@@ -50,11 +50,11 @@ class Collocation:
         model.objective = pyo.Objective(expr=cost + sum(residual**2 for residual in residuals))
         model.scaling_factor[model.objective] = 1 / landscape.objective_size(point)
         model.limit = pyo.Constraint(range(len(excess)))
-        for row, (item, size) in enumerate(zip(excess, landscape.sizes.tolist(), strict=True)):
+        for row, (item, scale) in enumerate(zip(excess, landscape.scales.tolist(), strict=True)):
             if not isinstance(item, float):
-                room = _ROOM * size if landscape.on_path[row] else 0.0
+                room = _ROOM * scale if landscape.on_path[row] else 0.0
                 model.limit[row] = item == 0 if landscape.equality[row] else item <= room
-                model.scaling_factor[model.limit[row]] = 1 / size
+                model.scaling_factor[model.limit[row]] = 1 / scale
 
     def solution(self) -> Array:
         """The variables' values; those that the barrier holds just off a bound are put on it."""

@@ -67,7 +67,7 @@ class _Descent:
         with ca.global_pickle_context():  # keeps the symbols that expressions share the same symbols
             _WithoutCaches(stream).dump(landscape.program)
         budget = (landscape.budget.name, landscape.budget.left)
-        settings = {name: getattr(landscape, name) for name in ("sizes", "least_objective_size", "cvodes_only")}
+        settings = {name: getattr(landscape, name) for name in ("scales", "least_objective_size", "cvodes_only")}
         return _arrive, (stream.getvalue(), budget, settings)
 
 

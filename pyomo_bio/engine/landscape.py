@@ -1,4 +1,4 @@
-"""A program as local solvers see it: a function of the free variables, with constraints of size one."""
+"""A program as local solvers see it: a function of the free variables, with constraints of scale one."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from pyomo_bio.errors import IntegrationError
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, Samples
 from pyomo_bio.options import Budget
 
-FEASIBLE = 1e-6  # a violation below this share of a constraint's size counts as none
+FEASIBLE = 1e-6  # a violation below this share of a constraint's scale counts as none
 _ACTIVE = 1e-5
 _ROUGH_TOLERANCE = 1e-6
 
@@ -66,8 +66,8 @@ class Landscape:
             self.shooting.use_cvodes_only()
         self.owner = np.repeat(np.arange(len(constraints)), [item.excess.numel() for item in constraints])
         self.equality = np.array([item.equality for item in constraints], dtype=bool)[self.owner]
-        self.sizes = np.array([item.size or 1.0 for item in constraints])[self.owner]
-        on_path = [any(path.constraint is item for path in self.program.paths) for item in constraints]
+        self.scales = np.array([item.scale or 1.0 for item in constraints])[self.owner]
+        on_path = [any(path.rows is item for path in self.program.paths) for item in constraints]
         self.on_path = np.array(on_path, dtype=bool)[self.owner]
         self._strictness = np.where(self.on_path, 0.1, 1.0)  # as in the check, which follows
         self._last: Point | None = None
@@ -142,20 +142,20 @@ class Landscape:
         gradient = jacobian[0] + 2 * residuals @ jacobian[1:split]
         return replace(point, gradient=gradient, residual_jacobian=jacobian[1:split], excess_jacobian=jacobian[split:])
 
-    def measure_sizes(self, point: Point, others: Sequence[Point] = ()) -> None:
-        """Give each constraint that has no stated size the largest that it shows at these points."""
-        unsized = [index for index, item in enumerate(self.program.constraints) if item.size is None]
-        if unsized:
+    def measure_scales(self, point: Point, others: Sequence[Point] = ()) -> None:
+        """Give each constraint that has no stated scale the largest that it shows at these points."""
+        unscaled = [index for index, item in enumerate(self.program.constraints) if item.scale is None]
+        if unscaled:
             slopes = self.at(point.z, True).slopes()[2] * self.steps(point.z)
-            for index in unsized:
+            for index in unscaled:
                 rows = self.owner == index
                 values = max(np.abs(item.excess[rows]).max() for item in (point, *others))
-                self.sizes[rows] = max(values, np.abs(slopes[rows]).max(initial=0)) or 1.0
+                self.scales[rows] = max(values, np.abs(slopes[rows]).max(initial=0)) or 1.0
 
     def violations(self, point: Point) -> Array:
-        """As shares of each row's size, weighted so that FEASIBLE is the threshold for all."""
+        """As shares of each row's scale, weighted so that FEASIBLE is the threshold for all."""
         excess = np.where(self.equality, np.abs(point.excess), np.maximum(point.excess, 0))
-        return np.asarray(excess * self._strictness / self.sizes)
+        return np.asarray(excess * self._strictness / self.scales)
 
     def violation(self, point: Point) -> float:
         return float(self.violations(point).max(initial=0.0))
@@ -190,20 +190,20 @@ class Landscape:
         size, z = self.objective_size(point), point.z[self.free]
         # In a sum of squares, a step is no longer natural once it changes the residuals by their own size.
         steps = 1 / np.maximum(1 / self.steps(point.z), np.linalg.norm(residual_jacobian, axis=0) / np.sqrt(size))
-        rows = np.flatnonzero(self.equality | (point.excess / self.sizes > -_ACTIVE))
+        rows = np.flatnonzero(self.equality | (point.excess / self.scales > -_ACTIVE))
         signs = np.concatenate([np.ones(len(rows)), -np.ones(self.equality.sum())])
         rows = np.concatenate([rows, np.flatnonzero(self.equality)])
         unit = np.eye(len(z))
         normals = np.vstack(
             [
-                (signs / self.sizes[rows])[:, None] * jacobian[rows] * steps,
+                (signs / self.scales[rows])[:, None] * jacobian[rows] * steps,
                 unit[self.upper[self.free] - z <= _ACTIVE * steps],
                 -unit[z - self.lower[self.free] <= _ACTIVE * steps],
             ]
         )
-        slope, multipliers = gradient * steps / size, np.zeros(len(self.sizes))
+        slope, multipliers = gradient * steps / size, np.zeros(len(self.scales))
         if normals.size:
             weights = nnls(normals.T, -slope, maxiter=100 * len(normals))[0]
             slope = slope + weights @ normals
-            np.add.at(multipliers, rows, signs * weights[: len(rows)] * size / self.sizes[rows])
+            np.add.at(multipliers, rows, signs * weights[: len(rows)] * size / self.scales[rows])
         return float(np.abs(slope).max(initial=0.0)), multipliers

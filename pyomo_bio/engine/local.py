@@ -107,7 +107,7 @@ def _slsqp(landscape: Landscape, start: Point, precision: float, rough: bool) ->
         return recent[-1]
 
     def rows(kind: str, chosen: Array) -> dict[str, object]:
-        sizes = landscape.sizes[chosen]
+        sizes = landscape.scales[chosen]
         return {
             "type": kind,
             "fun": lambda y: -(path(y) or start).excess[chosen] / sizes,
@@ -144,8 +144,8 @@ def _restore(landscape: Landscape, start: Point) -> Point:
     """Reduce the violations alone."""
 
     def violations(point: Point) -> tuple[Array, Array]:
-        weights = (landscape.equality | (point.excess > 0)) / landscape.sizes
-        excess = point.excess + FEASIBLE * landscape.sizes * ~landscape.equality  # aim inside, past the noise
+        weights = (landscape.equality | (point.excess > 0)) / landscape.scales
+        excess = point.excess + FEASIBLE * landscape.scales * ~landscape.equality  # aim inside, past the noise
         return weights * excess, weights[:, None] * point.slopes()[2]
 
     return _trust_region(landscape, start, violations, 1e-6, stop=lambda p: landscape.violation(p) <= FEASIBLE / 10)

@@ -15,8 +15,8 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.expressions import Expression
-from pyomo_bio.model.limits import Limit
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.system import column
 from pyomo_bio.model.timeline import Recipe
@@ -49,29 +49,29 @@ class Variables:
 
 
 @dataclass(eq=False)
-class Constraint:
-    """`excess` at most zero, or equal to it. Violations are judged as shares of `size`."""
+class ConstraintRows:
+    """A column `excess` that is kept at most at zero, or equal to it. Violations are judged as shares of `scale`."""
 
     name: str
     excess: ca.SX
-    size: float | None = None  # None: taken from the values met in the search
+    scale: float | None = None  # None: taken from the values met in the search
     equality: bool = False
-    limit: Limit | None = None
+    constraint: Constraint | None = None  # the user's own, if the rows stand for one
 
 
 @dataclass(eq=False)
-class PathLimit:
-    """A limit over a whole trajectory. Its constraint has a row for each of `times`; verification adds more."""
+class PathConstraint:
+    """A constraint over a whole trajectory, with a row for each of `times`. Verification adds more."""
 
     trajectory: Trajectory
-    limit: Limit
     constraint: Constraint
+    rows: ConstraintRows
     margin: ca.SX
     times: list[ca.SX] = field(default_factory=list)
 
     def check_at(self, times: Sequence[ca.SX], side: Side) -> None:
-        values = self.trajectory.at([self.limit.quantity], times, side, exact=False)
-        self.constraint.excess = ca.vertcat(self.constraint.excess, self.limit.excess(values.T) + self.margin)
+        values = self.trajectory.at([self.constraint.quantity], times, side, exact=False)
+        self.rows.excess = ca.vertcat(self.rows.excess, self.constraint.excess(values.T) + self.margin)
         self.times += times
 
 
@@ -86,8 +86,8 @@ class Program:
         self.residuals = column([])
         self.precision = 1e-9  # the relative change of the objective at which the search stops
         self.least_objective_size = 0.0  # an objective near zero is made precise only relative to this
-        self.constraints: list[Constraint] = []
-        self.paths: list[PathLimit] = []
+        self.constraints: list[ConstraintRows] = []
+        self.paths: list[PathConstraint] = []
 
     def variables(
         self,
@@ -137,23 +137,33 @@ class Program:
     def add_residuals(self, residuals: ca.SX) -> None:
         self.residuals = ca.vertcat(self.residuals, ca.vec(residuals))
 
-    def constrain(self, name: str, excess: ca.SX, *, size: float | None = None, equality: bool = False) -> Constraint:
+    def constrain(
+        self, name: str, excess: ca.SX, *, scale: float | None = None, equality: bool = False
+    ) -> ConstraintRows:
         """Keep `excess` at or below zero. `name` appears in messages."""
-        self.constraints.append(Constraint(name, ca.vec(ca.SX(excess)), size, equality))
+        self.constraints.append(ConstraintRows(name, ca.vec(ca.SX(excess)), scale, equality))
         return self.constraints[-1]
 
-    def limit(self, limit: Limit, value: ca.SX, name: str | None = None) -> Constraint:
-        """Keep `value`, which stands for the limit's quantity, within the limit."""
-        size = abs(limit.bound) or None
-        constraint = self.constrain(name or limit.text, limit.excess(value), size=size, equality=limit.sense == "==")
-        constraint.limit = limit
-        return constraint
+    def impose(self, constraint: Constraint, value: ca.SX, name: str | None = None) -> ConstraintRows:
+        """Make `value`, which stands for the constraint's quantity, meet the constraint."""
+        rows = self.constrain(
+            name or constraint.text,
+            constraint.excess(value),
+            scale=constraint.known_scale or None,
+            equality=constraint.sense == "==",
+        )
+        rows.constraint = constraint
+        return rows
 
-    def hold(self, trajectory: Trajectory, limit: Limit, *, margin: Any = 0.0, name: str | None = None) -> PathLimit:
-        """Keep a limit throughout a batch, at least `margin` inside its bound."""
-        if limit.sense == "==":
-            raise InputError(f"{limit.text!r} cannot hold exactly throughout a batch; give a range with <= instead")
-        path = PathLimit(trajectory, limit, self.limit(limit, column([]), name), ca.SX(margin))
+    def hold(
+        self, trajectory: Trajectory, constraint: Constraint, *, margin: Any = 0.0, name: str | None = None
+    ) -> PathConstraint:
+        """Keep a constraint throughout a batch, at least `margin` inside its bound."""
+        if constraint.sense == "==":
+            raise InputError(
+                f"{constraint.text!r} cannot hold exactly throughout a batch; give a range with <= instead"
+            )
+        path = PathConstraint(trajectory, constraint, self.impose(constraint, column([]), name), ca.SX(margin))
         self.paths.append(path)
         edges, values = trajectory.edges(self.symbols, self.guess)
         times = []
@@ -162,7 +172,7 @@ class Program:
             times += [edges[k] + (edges[k + 1] - edges[k]) * (j / count) for j in range(1, count)] + [edges[k + 1]]
         path.check_at(times, Side.BEFORE)
         system = trajectory.recipe.system
-        can_jump = system.jumps or system.output([limit.quantity]).sparsity_jac(3, 0).nnz()
+        can_jump = system.jumps or system.output([constraint.quantity]).sparsity_jac(3, 0).nnz()
         path.check_at(edges[:-1] if can_jump else edges[:1], Side.AFTER)
         return path
 

@@ -62,7 +62,7 @@ class Repeated:
         self.landscape = landscape = Landscape(program, Budget(program.name, math.inf))
         landscape.tolerance = _TOLERANCE
         point = landscape.at(z, True)
-        landscape.measure_sizes(point)
+        landscape.measure_scales(point)
         landscape.shooting.samplers = [
             SteadySampler(program, trajectory, samples.peaks, samples.settings[0, 2])
             for trajectory, samples in zip(program.trajectories, point.samples, strict=True)
@@ -70,8 +70,8 @@ class Repeated:
         self._steps = landscape.steps(z, 0.05)
         self._size = max(landscape.objective_size(point), float(np.abs(point.slopes()[0] * self._steps).max()))
         equalities = np.flatnonzero(landscape.equality)
-        self._rows = np.concatenate([np.arange(len(landscape.sizes)), equalities])
-        self._factors = np.concatenate([1 / landscape.sizes, -1 / landscape.sizes[equalities]])
+        self._rows = np.concatenate([np.arange(len(landscape.scales)), equalities])
+        self._factors = np.concatenate([1 / landscape.scales, -1 / landscape.scales[equalities]])
         self._first_curvature = self._measure_curvature(point)
         self.forget()
 

@@ -28,12 +28,12 @@ def search(
         landscape.spare_compiler_if_small()  # a single start marks a solve that is one of many
         with landscape.roughly():
             chosen = _choose(landscape, starts, seed, hints)
-            landscape.measure_sizes(chosen[0], chosen[1:])
+            landscape.measure_scales(chosen[0], chosen[1:])
         z, note = explore(landscape, [point.z for point in chosen], workers)
         best = landscape.evaluate(z, True)
         if note:
             return best, note
-    landscape.measure_sizes(best)
+    landscape.measure_scales(best)
     best = descend(landscape, best.z)
     if not landscape.cvodes_only and _integrators_disagree(landscape, best):
         landscape.use_cvodes_only()
@@ -54,12 +54,14 @@ def require_feasible(landscape: Landscape, point: Point) -> None:
     if violations.max(initial=0) <= FEASIBLE:
         return
     misses = []
-    for index, constraint in enumerate(landscape.program.constraints):
+    for index, block in enumerate(landscape.program.constraints):
         rows = np.flatnonzero((landscape.owner == index) & (violations > FEASIBLE))
         if len(rows):
-            excess, limit = point.excess[rows[np.argmax(violations[rows])]], constraint.limit
-            how = f"reaches {limit.bound + limit.sign * excess:.6g}" if limit else f"misses it by {abs(excess):.4g}"
-            misses.append(f"{constraint.name!r} (the nearest point found {how})")
+            excess = point.excess[rows[np.argmax(violations[rows])]]
+            how = f"misses it by {abs(excess):.4g}"
+            if block.constraint:
+                how = f"reaches {block.constraint.shown_value(excess):.6g}"
+            misses.append(f"{block.name!r} (the nearest point found {how})")
     raise InfeasibleError(
         f"{landscape.program.name} cannot meet the limit {' together with '.join(misses[:5])}; "
         "relax the limit, or widen the bounds of what may vary"

@@ -95,7 +95,7 @@ class _Solve:
     def _add_peaks(self, check: Check, z: Array) -> Point:
         check.add_peaks(self.landscape)
         point = self.landscape.evaluate(z, True)
-        self.landscape.measure_sizes(point)
+        self.landscape.measure_scales(point)
         return point
 
     def _hold_paths(self, point: Point) -> tuple[Point, _Candidate]:
@@ -169,7 +169,7 @@ class _Solve:
 
     def _solution(self, best: _Candidate, with_slopes: Point, note: str) -> Solution:
         landscape, check = self.landscape, best.check
-        if len(with_slopes.excess) != len(landscape.sizes):
+        if len(with_slopes.excess) != len(landscape.scales):
             with_slopes = landscape.evaluate(with_slopes.z, True)
         stationarity, multipliers = landscape.stationarity(with_slopes)
         enough = max(STATIONARY, 10 * self.program.precision**0.5)

@@ -207,7 +207,7 @@ class _Information:
             [model[name] for name in self.measurements],
         )
         batch = operation.batch(program, vector)
-        operation.impose_limits(program, batch)
+        operation.impose_constraints(program, batch)
         centre = batch.at(symbols, times)
         spread = ca.sqrt(ca.vertcat(*(self._variances(name, centre[k, :]) for k, name in enumerate(self.measurements))))
         columns = []

@@ -13,8 +13,8 @@ from pyomo.core import expr as pyomo_expr
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, interval, one_of, positive, unknown, whole
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.expressions import Expression, maximum, symbol, to_casadi
-from pyomo_bio.model.limits import Limit
 from pyomo_bio.model.names import names_of
 from pyomo_bio.numeric import NumericFunction
 
@@ -202,7 +202,7 @@ class LearnedRate:
         """Points (points, inputs) as the network sees them."""
         return np.column_stack([scale(column) for scale, column in zip(self.scales, points.T, strict=True)])
 
-    def limits(self, name: str) -> list[Limit]:
+    def limits(self, name: str) -> list[Constraint]:
         """The region as limits on a batch, for the rate of that name."""
         if self.region is None:
             return []
@@ -213,11 +213,11 @@ class LearnedRate:
                 # Data that reach zero leave nothing below them, and a limit there would only trip on rounding.
                 if sense == "<=" or bound != 0:
                     text = f"{quantity} {sense} {bound:.6g} (the range of the data)"
-                    limits.append(Limit(text, symbol(quantity), sense, bound))
+                    limits.append(Constraint(text, symbol(quantity), sense, bound))
         for i, j, a, b, most in self.region.cuts:
             corner = " with ".join(f"{'high' if sign > 0 else 'low'} {inputs[k]}" for k, sign in ((i, a), (j, b)))
             excess = a * scaled[i] + b * scaled[j] - most
-            limits.append(Limit(f"no {corner} (the data of {name})", 1 + excess, "<=", 1.0))
+            limits.append(Constraint(f"no {corner} (the data of {name})", 1 + excess, "<=", 1.0))
         return limits
 
     def _scaled_symbols(self) -> list[Expression]:

@@ -17,42 +17,44 @@ class Penalties:
 
     def __init__(self, problem: ControlProblem, sweep: Record, segments: int) -> None:
         self._sweep, self.any = sweep, bool(problem.terminal or problem.path)
-        self._equal = np.array([limit.sense == "==" for limit in problem.terminal], dtype=bool)
+        self._equal = np.array([constraint.sense == "==" for constraint in problem.terminal], dtype=bool)
         sweep["terminal_equal"] = self._equal
-        self._sizes = {}
-        for kind, limits, shape in (("terminal", problem.terminal, ()), ("path", problem.path, (segments,))):
-            sweep[f"{kind}_bound"] = np.array([limit.sign * limit.bound for limit in limits], dtype=float)
-            sweep[f"{kind}_stiffness"] = np.ones(len(limits))
-            sweep[f"{kind}_multiplier"] = np.zeros((*shape, len(limits)))
-            self._sizes[kind] = np.abs(sweep[f"{kind}_bound"])
+        self._scales = {}
+        for kind, constraints, shape in (("terminal", problem.terminal, ()), ("path", problem.path, (segments,))):
+            sweep[f"{kind}_bound"] = np.array(
+                [constraint.sign * constraint.bound for constraint in constraints], dtype=float
+            )
+            sweep[f"{kind}_stiffness"] = np.ones(len(constraints))
+            sweep[f"{kind}_multiplier"] = np.zeros((*shape, len(constraints)))
+            self._scales[kind] = np.array([constraint.known_scale for constraint in constraints], dtype=float)
 
     def measure(self, finals: Array, peaks: Array) -> None:
-        """Judge a limit at zero by the values of its quantity in trial batches (batches, limits)."""
+        """Give a constraint without a scale the peak of its quantity in trial batches (batches, constraints)."""
         for kind, values in (("terminal", finals), ("path", peaks)):
             seen = np.fmax.reduce(np.abs(values), axis=0, initial=0.0)
             seen = np.where((seen > 0) & np.isfinite(seen), seen, 1.0)
-            self._sizes[kind] = np.where(self._sizes[kind] > 0, self._sizes[kind], seen)
+            self._scales[kind] = np.where(self._scales[kind] > 0, self._scales[kind], seen)
 
     def violation(self, finals: Array, peaks: Array) -> float:
-        """The largest, as a share of its limit. `peaks` is (segments, limits)."""
-        terminal = (finals - self._sweep["terminal_bound"]) / self._sizes["terminal"]
-        path = (peaks - self._sweep["path_bound"]) / self._sizes["path"]
+        """The largest, as a share of its constraint's scale. `peaks` is (segments, limits)."""
+        terminal = (finals - self._sweep["terminal_bound"]) / self._scales["terminal"]
+        path = (peaks - self._sweep["path_bound"]) / self._scales["path"]
         return float(max(np.where(self._equal, np.abs(terminal), terminal).max(initial=0.0), path.max(initial=0.0)))
 
     def stiffen(self, size: float, progress: float) -> None:
         """Soft limits let the search cross them early on, and stiff ones hold it at the end."""
-        for kind, sizes in self._sizes.items():
-            self._sweep[f"{kind}_stiffness"][:] = size * _SOFT * (_STIFF / _SOFT) ** progress / sizes**2
+        for kind, scales in self._scales.items():
+            self._sweep[f"{kind}_stiffness"][:] = size * _SOFT * (_STIFF / _SOFT) ** progress / scales**2
 
     def shift(self, finals: Array, peaks: Array) -> None:
         sweep = self._sweep
         for kind, values, least in (("terminal", finals, np.where(self._equal, -np.inf, 0)), ("path", peaks, 0)):
             multipliers = sweep[f"{kind}_multiplier"][: len(values)]
-            excess = np.clip(values - sweep[f"{kind}_bound"], -self._sizes[kind], self._sizes[kind])
+            excess = np.clip(values - sweep[f"{kind}_bound"], -self._scales[kind], self._scales[kind])
             multipliers[:] = np.maximum(multipliers + _PACE * sweep[f"{kind}_stiffness"] * excess, least)
 
     @property
     def price(self) -> float:
-        """What the objective gains from passing every limit by its own size."""
-        pairs = self._sizes.items()
-        return float(sum(np.abs(self._sweep[f"{kind}_multiplier"] * sizes).sum() for kind, sizes in pairs))
+        """What the objective gains from passing every limit by its own scale."""
+        pairs = self._scales.items()
+        return float(sum(np.abs(self._sweep[f"{kind}_multiplier"] * scales).sum() for kind, scales in pairs))

@@ -9,9 +9,9 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.decisions import HORIZON, Decisions
 from pyomo_bio.model.expressions import Expression
-from pyomo_bio.model.limits import Limit
 from pyomo_bio.model.model import Model
 
 
@@ -43,8 +43,8 @@ class ControlProblem:
     final: Expression = 0.0
     sign: float = 1.0
     integrands: Sequence[Expression] = ()
-    path: Sequence[Limit] = ()
-    terminal: Sequence[Limit] = ()
+    path: Sequence[Constraint] = ()
+    terminal: Sequence[Constraint] = ()
     sampled: Sequence[tuple[Expression, Sequence[float] | Array]] = ()
     readings: Sequence[Readings] = ()
 
@@ -52,9 +52,11 @@ class ControlProblem:
         for times in [*(times for _, times in self.sampled), *(item.times for item in self.readings)]:
             if not all(0 <= time <= self.shortest * (1 + 1e-9) for time in times):
                 raise InputError(f"every sample time must lie between 0 and the end of the batch, {self.shortest:g}")
-        for limit in self.path:
-            if limit.sense == "==":
-                raise InputError(f"{limit.text!r} cannot hold exactly throughout a batch; give a range instead", "path")
+        for constraint in self.path:
+            if constraint.sense == "==":
+                raise InputError(
+                    f"{constraint.text!r} cannot hold exactly throughout a batch; give a range instead", "path"
+                )
 
     @property
     def shortest(self) -> float:

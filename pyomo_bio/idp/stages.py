@@ -88,7 +88,7 @@ class Staging:
             outputs=[problem.final, *(i.sign * i.quantity for i in problem.terminal), *(item for item, _ in summed)],
             times=np.unique(np.concatenate([[], *(times for _, times in summed)])),
             integrands=problem.integrands,
-            watched=[limit.sign * limit.quantity for limit in problem.path],
+            watched=[constraint.sign * constraint.quantity for constraint in problem.path],
             state_limits=options.state_limits,
             stretched={name: kind.stretches for name, kind in self.staged.items()},
         )

@@ -11,8 +11,8 @@ from typing import Any
 from pyomo_bio.errors import InputError, finite, interval, located, unknown
 from pyomo_bio.model.components import Definition, Event, Input, Parameter, State
 from pyomo_bio.model.conditions import margin_of, residual_of
+from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.expressions import TIME, Expression, symbol
-from pyomo_bio.model.limits import Limit, as_limits
 from pyomo_bio.model.names import Bounds, name_of
 from pyomo_bio.model.parser import KEYWORDS, as_expression
 from pyomo_bio.model.profile import Profile
@@ -35,7 +35,7 @@ class Model:
         self.states: dict[str, State] = {}
         self.definitions: dict[str, Definition] = {}
         self.events: list[Event] = []
-        self.regions: dict[str, tuple[Limit, ...]] = {}  # by definition: where its expression can be trusted
+        self.regions: dict[str, tuple[Constraint, ...]] = {}  # by definition: where its expression can be trusted
         self.stay_in_regions = True  # whether optimization keeps to them, or only warns
         self.problem: dict[str, Any] = {}  # from `from_pyomo`: the keywords that `optimize` takes
         self._systems: dict[tuple[Any, ...], System] = {}
@@ -168,7 +168,7 @@ class Model:
             with located(f"definitions.{name}"):
                 other.definitions[name] = replace(self.definitions[name], expression=as_expression(expression))
             other.regions.pop(name, None)
-        other.regions.update({name: as_limits(limits) for name, limits in (regions or {}).items()})
+        other.regions.update({name: as_constraints(constraints) for name, constraints in (regions or {}).items()})
         return other
 
     def block(

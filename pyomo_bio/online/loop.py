@@ -13,14 +13,15 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.errors import InputError, IntegrationError, finite, is_number, located, positive, unknown
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.decisions import HORIZON, initial_values
-from pyomo_bio.model.expressions import TIME
+from pyomo_bio.model.expressions import TIME, Expression
 from pyomo_bio.model.model import Model
 from pyomo_bio.online.disturbance import Disturbances, Realization, check_disturbances
 from pyomo_bio.online.dynamics import LOOKS, Reader, Stepper, largest_values
 from pyomo_bio.online.plan import SAME_MOMENT
 from pyomo_bio.online.result import ControlledBatch
-from pyomo_bio.optimization.operation import Operation, OperationKeywords, _status
+from pyomo_bio.optimization.operation import Operation, OperationKeywords, status_of
 from pyomo_bio.options import checked_seed
 
 MAX_STEPS = 200_000
@@ -65,8 +66,10 @@ class Loop:
             self._measured = [plant[name] for name in self._sensors]
         check_disturbances(plant, self._disturbances, longest_batch(operation))
         self._shown = list(dict.fromkeys([*plant.states, *plant.inputs, *self._sensors, *self._disturbances]))
-        self._limits = [*operation.path, *operation.terminal]
-        self._watched = [*(plant[name] for name in self._shown), *(x.quantity for x in self._limits), operation.final]
+        self._watched = [plant[name] for name in self._shown]
+        for constraint in operation.constraints:
+            self._watched += _watched_for(constraint)
+        self._watched.append(operation.final)
         try:
             self._sizes = largest_values(curves(plant, operation.decisions.horizon))
         except IntegrationError:  # the plant may need its controller to get through the batch
@@ -146,10 +149,11 @@ class Loop:
         if not math.isfinite(objective):
             raise IntegrationError("the objective is not a finite number; look for a division by zero in it")
         statuses = []
-        for limit, course in zip(self._limits, rows[len(self._shown) :], strict=False):
-            on_path = limit in self.operation.path
-            value = course[np.argmax(limit.excess(course))] if on_path else course[-1]
-            statuses.append(_status(limit, "path" if on_path else "terminal", value, course))
+        remaining = iter(rows[len(self._shown) :])
+        for constraint in self.operation.constraints:
+            values, *side_values = (next(remaining) for _ in _watched_for(constraint))
+            kind = "path" if constraint in self.operation.path else "terminal"
+            statuses.append(status_of(constraint.scaled_to(*side_values), kind, values))
         return ControlledBatch(
             objective,
             tuple(statuses),
@@ -161,6 +165,11 @@ class Loop:
             _series(estimates),
             self.operation,
         )
+
+
+def _watched_for(constraint: Constraint) -> list[Expression]:
+    """The quantity; and the sides too, where the scale must come from them."""
+    return [constraint.quantity] if constraint.known_scale else [constraint.quantity, *constraint.sides]
 
 
 def _series(records: list[tuple[float, dict[str, float]]]) -> dict[str, dict[str, list[float]]]:

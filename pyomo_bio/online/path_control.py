@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_bio.model.limits import Limit
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.online.dynamics import Reader
 from pyomo_bio.online.observer import Observer
 from pyomo_bio.online.tuning import PI, Tuning
@@ -21,8 +21,8 @@ class ReadyArc:
     """An arc whose `reader` gives the tracked quantity, the value, and the quantity of each condition."""
 
     reader: Reader
-    track: Limit | None
-    until: Sequence[Limit]
+    track: Constraint | None
+    until: Sequence[Constraint]
     tuning: Tuning | None
     has_value: bool
     follows_plan: bool

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -14,8 +12,8 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.simulation import Simulation, curves
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, finite, is_number, located, unknown
+from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.decisions import Stages
-from pyomo_bio.model.limits import Limit, as_limits
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.online.controller import Controller
@@ -28,35 +26,36 @@ _HOLDS_PER_BATCH = 400  # a ramp is delivered as this many constant pieces
 Backoff = float | Mapping[str, float] | None
 
 
-def same_limit(one: Limit, other: Limit) -> bool:
-    return (str(one.quantity), one.sense, one.bound) == (str(other.quantity), other.sense, other.bound)
-
-
 def tightened(operation: Operation, backoff: Backoff) -> Operation:
     """The operation with its limits moved inwards. Keys are limits, or the quantities that they limit."""
-    limits = [limit for limit in (*operation.path, *operation.terminal) if limit.sense != "=="]
+    constraints = [constraint for constraint in operation.constraints if constraint.sense != "=="]
     if backoff is not None and not isinstance(backoff, Mapping):
-        if len(limits) != 1 and finite(backoff, "backoff"):
-            raise InputError(f"one number serves one limit, and there are {len(limits)}; give one for each", "backoff")
-        backoff = {limit.text: backoff for limit in limits}
-    margins: dict[Limit, float] = {}
+        if len(constraints) != 1 and finite(backoff, "backoff"):
+            raise InputError(
+                f"one number serves one limit, and there are {len(constraints)}; give one for each", "backoff"
+            )
+        backoff = {constraint.text: backoff for constraint in constraints}
+    margins: dict[Constraint, float] = {}
     for key, margin in (backoff or {}).items():
         with located("backoff"):
-            named = [limit for limit in limits if key in (limit.text, str(limit.quantity))]
-            named += [limit for limit in operation.terminal if key == f"{limit.text} at the end"]
+            named = [constraint for constraint in constraints if key in _names(constraint)]
+            named += [constraint for constraint in operation.terminal if key == f"{constraint.text} at the end"]
             if not named and any(mark in str(key) for mark in "<>"):
-                named = [limit for limit in limits if any(same_limit(limit, other) for other in as_limits(key))]
+                named = [
+                    constraint
+                    for constraint in constraints
+                    if any(constraint.same_as(other) for other in as_constraints(key))
+                ]
             if not named:
-                raise unknown("limit", key, [limit.text for limit in limits])
+                raise unknown("limit", key, [constraint.text for constraint in constraints])
             if finite(margin, key) < 0:
                 raise InputError(f"a backoff moves a limit inwards, so it cannot be {margin:g}; give 0 or more", key)
         margins.update(dict.fromkeys(named, float(margin)))
-    result = copy.copy(operation)
-    result.path, result.terminal = (
-        tuple(replace(limit, bound=limit.bound - limit.sign * margins.get(limit, 0.0)) for limit in group)
-        for group in (operation.path, operation.terminal)
-    )
-    return result
+    return operation.with_constraints(lambda constraint: constraint.tightened(margins.get(constraint, 0.0)))
+
+
+def _names(constraint: Constraint) -> tuple[str, ...]:
+    return constraint.text, str(constraint.quantity), str(constraint.with_number().quantity)
 
 
 class Plan:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_bio.errors import InputError, finite, located, positive
+from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.expressions import Expression
-from pyomo_bio.model.limits import Limit, as_limits
 from pyomo_bio.model.names import name_of
 from pyomo_bio.online.dynamics import Reader
 from pyomo_bio.online.plan import Plan
@@ -61,12 +61,12 @@ class Arc:
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, name_of(getattr(self, key)))
         with located("until"):
-            object.__setattr__(self, "until", as_limits(self.until))
+            object.__setattr__(self, "until", as_constraints(self.until))
             if any(condition.sense == "==" for condition in self.until):
                 raise InputError("a sample never meets a value exactly; compare by >= or <=")
         with located("track"):
             if self.track is not None:
-                tracked = as_limits(self.track)
+                tracked = as_constraints(self.track)
                 if len(tracked) != 1:
                     raise InputError("one input can track one condition, such as 'S == 0.5'")
                 object.__setattr__(self, "track", tracked[0])
@@ -79,7 +79,7 @@ def derived_policy(plan: Plan, structure: Structure, measured: Iterable[str]) ->
     plan. An arc ends by the progress of the next path limit where that is monotonic, and else by the clock.
     """
     course, operation, measured = plan.course(), plan.operation, list(measured)
-    limits = {limit.text: limit for limit in operation.path}
+    constraints = {constraint.text: constraint for constraint in operation.path}
     arcs: list[Arc] = []
     switching: dict[str, float] = {}
     for name, group in groupby(structure.arcs, lambda arc: arc.input):
@@ -87,7 +87,7 @@ def derived_policy(plan: Plan, structure: Structure, measured: Iterable[str]) ->
         for number, arc in enumerate(found, 1):
             setting: dict[str, Any] = {"value": arc.kind}
             if arc.kind == "path":
-                setting = {"track": limits[arc.limit or ""]}
+                setting = {"track": constraints[arc.limit or ""]}
             elif arc.kind == "compromise":
                 state = _fed_state(plan, arc, measured)
                 key = f"{name}_level_{number}"
@@ -96,7 +96,7 @@ def derived_policy(plan: Plan, structure: Structure, measured: Iterable[str]) ->
             until: list[Any] = []
             if number < len(found):
                 key = f"{name}_switch_{number}"
-                coming = next((limits[later.limit] for later in found[number:] if later.limit), None)
+                coming = next((constraints[later.limit] for later in found[number:] if later.limit), None)
                 quantity = str(coming.quantity) if coming else ""
                 on_arc = (course.times >= arc.start) & (course.times <= arc.end)
                 switching[key], until = arc.end, [f"t >= {key}"]
@@ -104,7 +104,7 @@ def derived_policy(plan: Plan, structure: Structure, measured: Iterable[str]) ->
                     mark = ">=" if coming.sign > 0 else "<="
                     if found[number].limit:  # the clock stays, in case the plant stalls short of the limit
                         until.append(
-                            Limit(f"{quantity} {mark} {coming.bound:.12g}", coming.quantity, mark, coming.bound)
+                            Constraint(f"{quantity} {mark} {coming.bound:.12g}", coming.quantity, mark, coming.bound)
                         )
                     elif quantity in course.values and (coming.sign * np.diff(course[quantity][on_arc]) >= 0).all():
                         switching[key] = float(np.interp(arc.end, course.times, course[quantity]))

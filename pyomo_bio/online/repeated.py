@@ -46,7 +46,7 @@ class _Remainder:
         settings.update(zip([*model.states, *observer.parameters], known, strict=True))
         batch = program.trajectory(model, horizon, settings, integrands=operation.integrands, start=now)
         program.minimize(operation.sign * operation.objective(batch))
-        operation.impose_limits(program, batch)
+        operation.impose_constraints(program, batch)
 
         self._settled = np.zeros(len(program.guess), dtype=bool)  # decided before the batch starts
         for name, part in decisions.slices.items():

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.optimization.operation import LimitStatus, Operation, Outcome
 
 if TYPE_CHECKING:
@@ -22,10 +23,13 @@ def course_panels(operation: Operation, names: Sequence[str]) -> tuple[Figure, d
     """A panel for each name, with the limits on it drawn in."""
     figure, axes = plotting.panels([plotting.label(name, operation.model.unit_of(name)) for name in names], "time")
     panels = dict(zip(names, axes, strict=True))
-    for limit in (*operation.path, *operation.terminal):
-        if str(limit.quantity) in panels:
-            start = 0.0 if limit in operation.path else 0.9
-            panels[str(limit.quantity)].axhline(limit.bound, start, 1, color="0.2", linestyle="--", linewidth=1)
+    operation = operation.with_constraints(Constraint.with_number)
+    for constraint in operation.constraints:
+        if str(constraint.quantity) in panels:
+            start = 0.0 if constraint in operation.path else 0.9
+            panels[str(constraint.quantity)].axhline(
+                constraint.bound, start, 1, color="0.2", linestyle="--", linewidth=1
+            )
     return figure, panels
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.errors import InputError, SolveError, finite, interval, located, positive, unknown
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 from pyomo_bio.model.parser import as_expression
@@ -23,7 +24,7 @@ from pyomo_bio.online.dynamics import Reader
 from pyomo_bio.online.loop import Loop, Samples, sample_times
 from pyomo_bio.online.observer import Estimator, Observer
 from pyomo_bio.online.path_control import PathController, ReadyArc
-from pyomo_bio.online.plan import SAME_MOMENT, Backoff, first_plan, same_limit, tightened
+from pyomo_bio.online.plan import SAME_MOMENT, Backoff, first_plan, tightened
 from pyomo_bio.online.policy import Arc, derived_policy
 from pyomo_bio.online.tuning import tune
 from pyomo_bio.optimization.arcs import find_structure
@@ -76,10 +77,10 @@ class InvariantTracking(Controller):
         **problem: Unpack[OperationKeywords],
     ) -> None:
         self._stated = Operation(model, **problem)
-        operation = tightened(self._stated, backoff)
+        self._estimator = estimator or Estimator("direct")
+        operation = tightened(self._stated, backoff).with_constraints(self._as_set_point)
         self._samples = sample_times(samples, operation)
         self._interval = float(np.median(np.diff(np.unique([0, *self._samples])))) if self._samples.any() else math.inf
-        self._estimator = estimator or Estimator("direct")
         self._estimator.check(model, operation.decisions.horizon)
         if positive(terminal_gain, "terminal_gain") >= 2:
             raise InputError("from 2 on, each run overshoots more than the last; use about 0.8", "terminal_gain")
@@ -89,7 +90,10 @@ class InvariantTracking(Controller):
         self.setup, self.end = self._plan.setup, self._plan.horizon if operation.decisions.free_horizon else None
         structure = find_structure(operation, self._plan.vector)
         active = [price.limit for price in structure.prices if price.kind == "terminal" and price.active]
-        self._first_targets = np.array([limit.text in active for limit in operation.terminal], dtype=bool)
+        self._terminal_scales = np.array(
+            [operation.scaled(item, self._plan.vector).scale for item in operation.terminal]
+        )
+        self._first_targets = np.array([constraint.text in active for constraint in operation.terminal], dtype=bool)
         derived: dict[str, float] = {}
         if arcs is None:
             arcs, derived = derived_policy(self._plan, structure, self._estimator.measurements or model.states)
@@ -100,6 +104,11 @@ class InvariantTracking(Controller):
         self._adapted = self._checked_adapt(adapt)
         self.arcs = self._checked_arcs(arcs)
         self.reset()
+
+    def _as_set_point(self, constraint: Constraint) -> Constraint:
+        """A loop compares a reading with a number, so a bound that is a known parameter becomes its value."""
+        varying = [*self._stated.decisions.kinds, *self._estimator.parameters]
+        return constraint.for_model(self._stated.model, varying).with_number()
 
     def _checked_adapt(self, adapt: Any) -> dict[str, tuple[float, float]]:
         given = adapt if isinstance(adapt, Mapping) else dict.fromkeys(names_of(adapt or ()))
@@ -146,11 +155,13 @@ class InvariantTracking(Controller):
         ready: dict[str, list[ReadyArc]] = {}
         for number, arc in enumerate(self.arcs, 1):
             with located(f"arcs[{number}]"):
-                track, tuning = arc.track, None
+                track = self._as_set_point(arc.track) if arc.track else None
+                until = list(map(self._as_set_point, arc.until))
+                tuning = None
                 for stated, backed_off in zip(self._stated.path, operation.path, strict=True):
-                    track = backed_off if arc.track and same_limit(arc.track, stated) else track
+                    track = backed_off if arc.track and arc.track.same_as(stated) else track
                 value = as_expression(0.0 if arc.value is None else arc.value)
-                expressions = [track.quantity if track else 0.0, value, *(item.quantity for item in arc.until)]
+                expressions = [track.quantity if track else 0.0, value, *(item.quantity for item in until)]
                 reader = Reader(model, observer.held, expressions)
                 if track:
                     tuning = tune(
@@ -167,8 +178,8 @@ class InvariantTracking(Controller):
                         inner_gains=arc.inner_gains,  # type: ignore[arg-type]
                     )
             given, follows = arc.value is not None, "plan" in re.findall(r"\w+", str(value))
-            ready.setdefault(arc.input, []).append(ReadyArc(reader, track, list(arc.until), tuning, given, follows))
-        terminal = Reader(observer.model, observer.held, [limit.quantity for limit in operation.terminal])
+            ready.setdefault(arc.input, []).append(ReadyArc(reader, track, until, tuning, given, follows))
+        terminal = Reader(observer.model, observer.held, [constraint.quantity for constraint in operation.terminal])
         exact = dict.fromkeys(self._estimator.measurements or model.states, Measurement())
         return _Parts(observer, ready, terminal, Loop(operation, self._samples, exact, None))
 
@@ -254,10 +265,12 @@ class InvariantTracking(Controller):
         """The terminal controller: an integral step from run to run, decoupled by the model's sensitivities."""
         if not self._adapted:
             return
-        observer, limits = self._parts.observer, self._plan.operation.terminal
+        observer, constraints = self._parts.observer, self._plan.operation.terminal
         readings = self._observe(time, measurements)
         ends = self._parts.terminal(time, observer.states, observer.values)
-        errors = np.array([x.excess(readings.get(str(x.quantity), end)) for x, end in zip(limits, ends, strict=True)])
+        errors = np.array(
+            [x.excess(readings.get(str(x.quantity), end)) for x, end in zip(constraints, ends, strict=True)]
+        )
         self._targets |= errors > 0  # a limit that the plant breaks is active, whatever the model says
         if not self._targets.any():
             return
@@ -266,7 +279,7 @@ class InvariantTracking(Controller):
         lower, upper = np.array(list(self._adapted.values())).T
         sizes = np.array([abs(self._first[name]) for name in names])
         sizes = np.where(sizes > 0, sizes, np.where(np.isfinite(upper - lower), upper - lower, 1.0))
-        units = np.array([abs(limit.bound) or 1.0 for limit in limits])
+        units = self._terminal_scales
         try:
             predicted, slopes = self._rehearse(
                 names, np.where(values + _PROBE * sizes <= upper, 1, -1) * _PROBE * sizes
@@ -289,14 +302,14 @@ class InvariantTracking(Controller):
 
     def _rehearse(self, names: list[str], steps: Array) -> tuple[Array, Array]:
         """The terminal limits' excess, and its slopes by the parameters, from this policy run on the model."""
-        limits, parts = self._plan.operation.terminal, self._parts
+        constraints, parts = self._plan.operation.terminal, self._parts
 
         def excess(change: Mapping[str, float]) -> Array:
             twin = copy.copy(self)
             twin.__dict__["_parts"] = replace(parts, observer=copy.copy(parts.observer))
             twin._adapted, twin.switching = {}, self.switching | dict(change)
-            ends = parts.rehearsal.run(twin, 0).limits[-len(limits) :]
-            return np.array([limit.excess(end.value) for limit, end in zip(limits, ends, strict=True)])
+            ends = parts.rehearsal.run(twin, 0).limits[-len(constraints) :]
+            return np.array([constraint.excess(end.value) for constraint, end in zip(constraints, ends, strict=True)])
 
         centre = excess({})
         moved = [excess({name: self.switching[name] + step}) for name, step in zip(names, steps, strict=True)]

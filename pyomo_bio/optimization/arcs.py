@@ -13,8 +13,8 @@ import numpy as np
 
 from pyomo_bio.arrays import Array, plain_fields
 from pyomo_bio.engine.program import Program
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.decisions import Stages
-from pyomo_bio.model.limits import Limit
 from pyomo_bio.optimization.arcs_prices import NEAR, Price, at_bounds, prices_of
 from pyomo_bio.optimization.operation import Operation
 
@@ -89,11 +89,11 @@ class Structure:
 def find_structure(operation: Operation, vector: Array) -> Structure:
     """The structure of the decisions `vector`, which are meant to be the operation's optimum."""
     course = _Course(operation, vector)
-    touched = [limit for limit in operation.path if course.room(limit).min() <= NEAR]
+    touched = [constraint for constraint in operation.path if course.room(constraint).min() <= NEAR]
     prices, effects, note = prices_of(operation, vector, touched)
     labels = {name: course.bound_labels(name) for name in course.edges}
-    for limit in touched if labels else ():
-        _claim(course, labels, limit, effects[limit.text])
+    for constraint in touched if labels else ():
+        _claim(course, labels, constraint, effects[constraint.text])
     arcs = [arc for name in labels for arc in _arcs(course, name, labels[name])]
     return Structure(tuple(arcs), prices, note)
 
@@ -120,19 +120,22 @@ class _Course:
         looks = max(_LOOKS_PER_STAGE, _LEAST_LOOKS // (len(corners) - 1))
         self.times = np.unique([np.linspace(start, end, looks + 1) for start, end in pairwise(corners)])
         program, model = Program("the simulation"), operation.model
-        quantities = [*(model[name] for name in model.states), *(limit.quantity for limit in operation.path)]
-        rows = operation.batch(program, vector.tolist()).read(quantities, program.symbols, program.guess, self.times)
+        trajectory = operation.batch(program, vector.tolist())
+        quantities = [*(model[name] for name in model.states), *(item.quantity for item in operation.path)]
+        rows = trajectory.read(quantities, program.symbols, program.guess, self.times)
         self.states = dict(zip(model.states, rows, strict=False))
-        self._limited = dict(zip(operation.path, rows[len(model.states) :], strict=True))
+        self._room = {
+            constraint: -constraint.excess(values) / operation.scaled(constraint, vector).scale
+            for constraint, values in zip(operation.path, rows[len(model.states) :], strict=True)
+        }
 
-    def room(self, limit: Limit) -> Array:
-        """The distance to a path limit at each time, as a share of its size."""
-        values = self._limited[limit]
-        return np.asarray(-limit.excess(values) / (abs(limit.bound) or np.abs(values).max() or 1.0))
+    def room(self, constraint: Constraint) -> Array:
+        """The distance to a path constraint at each time, as a share of its scale."""
+        return np.asarray(self._room[constraint])
 
-    def stretches(self, limit: Limit) -> list[Array]:
+    def stretches(self, constraint: Constraint) -> list[Array]:
         """The times of each stay on a path limit. Stages make a ripple there, and all within it counts."""
-        room, gap = self.room(limit), _TOUCH_GAP * max(np.diff(edges).max() for edges in self.edges.values())
+        room, gap = self.room(constraint), _TOUCH_GAP * max(np.diff(edges).max() for edges in self.edges.values())
 
         def within(depth: float) -> list[Array]:
             near = np.flatnonzero(room <= depth)
@@ -159,11 +162,11 @@ class _Course:
 
 
 def _claim(
-    course: _Course, labels: dict[str, list[tuple[str, str | None]]], limit: Limit, effect: dict[str, float]
+    course: _Course, labels: dict[str, list[tuple[str, str | None]]], constraint: Constraint, effect: dict[str, float]
 ) -> None:
     """Give each stretch on a path limit to the input that is free there and moves the limit most."""
-    near = course.room(limit) <= NEAR
-    for stretch in course.stretches(limit):
+    near = course.room(constraint) <= NEAR
+    for stretch in course.stretches(constraint):
         options = []
         for name, edges in course.edges.items():
             stages, free = [], 0
@@ -180,7 +183,7 @@ def _claim(
         if options:
             *_, name, stages = max(options)
             for k in stages:
-                labels[name][k] = ("path", limit.text)
+                labels[name][k] = ("path", constraint.text)
 
 
 def _arcs(course: _Course, name: str, labels: list[tuple[str, str | None]]) -> list[FoundArc]:
@@ -189,7 +192,7 @@ def _arcs(course: _Course, name: str, labels: list[tuple[str, str | None]]) -> l
     arcs: list[FoundArc] = []
     start = 0.0
     for index, run in enumerate(runs):
-        (kind, limit), k = labels[run[0]], run[0]
+        (kind, text), k = labels[run[0]], run[0]
         if kind == "compromise" and len(run) == 1 and arcs and k + 1 < len(labels) and labels[k - 1] != labels[k + 1]:
             # One free stage between two other arcs is their switch, falling inside the stage.
             before, after = levels[k - 1], levels[k + 1]
@@ -205,7 +208,7 @@ def _arcs(course: _Course, name: str, labels: list[tuple[str, str | None]]) -> l
                 end, run = float(edges[run[-1]] + share * (end - edges[run[-1]])), run[:-1]
         ends = np.median(levels[run[:3]]), np.median(levels[run[-3:]])
         first, last = map(float, ends if len(run) > 5 else levels[[run[0], run[-1]]])
-        arcs.append(FoundArc(name, kind, start, end, first, last, limit))
+        arcs.append(FoundArc(name, kind, start, end, first, last, text))
         start = end
     arcs = _with_bursts(course, arcs, runs)
     return [

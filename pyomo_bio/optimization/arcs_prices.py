@@ -11,14 +11,14 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.landscape import Landscape
 from pyomo_bio.engine.program import Program
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.decisions import Decisions
-from pyomo_bio.model.limits import Limit
 from pyomo_bio.model.system import column
 from pyomo_bio.numeric import numeric
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.options import Budget
 
-NEAR = 1e-3  # a limit or a bound is active within this share of its size
+NEAR = 1e-3  # a limit or a bound is active within this share of its scale
 _FAR_FROM_STATIONARY = 0.05
 
 
@@ -28,6 +28,7 @@ class Price:
 
     kind: "path", "terminal" or "bound". An equality's price is the gain for each unit by which its value rises.
     The price is None where the decisions are not a stationary point, so that no multiplier exists.
+    `level` is the bound as a number, also where it is written as a parameter and `bound` is therefore zero.
     """
 
     limit: str
@@ -35,6 +36,7 @@ class Price:
     bound: float
     active: bool
     price: float | None
+    level: float = 0.0
 
 
 def at_bounds(decisions: Decisions, vector: Array) -> Array:
@@ -46,7 +48,7 @@ def at_bounds(decisions: Decisions, vector: Array) -> Array:
 
 
 def prices_of(
-    operation: Operation, vector: Array, touched: Sequence[Limit]
+    operation: Operation, vector: Array, touched: Sequence[Constraint]
 ) -> tuple[tuple[Price, ...], dict[str, dict[str, float]], str]:
     """The prices, how strongly each decision moves each path limit, and a note if there are no prices.
 
@@ -56,26 +58,30 @@ def prices_of(
     landscape = Landscape(program, Budget(program.name, math.inf))
     landscape.use_cvodes_only()  # one evaluation is not worth loading the compiled integrator
     point = landscape.at(program.guess, True)
-    landscape.measure_sizes(point)
+    landscape.measure_scales(point)
     gradient, _, jacobian = point.slopes()
 
-    shares, sides = point.excess / landscape.sizes, at_bounds(decisions, vector)
+    shares, sides = point.excess / landscape.scales, at_bounds(decisions, vector)
     active = landscape.equality | (shares > -NEAR)
-    for index, limit in enumerate(operation.path):
+    for index, constraint in enumerate(operation.path):
         rows = landscape.owner == index
-        if limit in touched:  # its peaks may fall between the program's checks, which then stand in for them
+        if constraint in touched:  # its peaks may fall between the program's checks, which then stand in for them
             active[rows] |= _peaks(program, index, shares[rows]) & (shares[rows] > -10 * NEAR)
     z = np.where(sides < 0, landscape.lower, np.where(sides > 0, landscape.upper, point.z))
     stationarity, multipliers = landscape.stationarity(replace(point, z=z, excess=np.where(active, 0.0, point.excess)))
     known = stationarity <= _FAR_FROM_STATIONARY
 
-    def price(limit: str, kind: str, bound: float, is_active: bool, value: float) -> Price:
-        return Price(limit, kind, float(bound), bool(is_active), float(value) if known or not is_active else None)
+    def price(text: str, kind: str, bound: float, level: float, is_active: bool, value: float) -> Price:
+        worth = float(value) if known or not is_active else None
+        return Price(text, kind, bound=float(bound), active=bool(is_active), price=worth, level=float(level))
 
     prices = []
-    for index, limit in enumerate([*operation.path, *operation.terminal]):
+    for index, constraint in enumerate(operation.constraints):
         rows, kind = landscape.owner == index, "path" if index < len(operation.path) else "terminal"
-        prices.append(price(limit.text, kind, limit.bound, active[rows].any(), multipliers[rows].sum()))
+        level = constraint.with_number().bound
+        prices.append(
+            price(constraint.text, kind, constraint.bound, level, active[rows].any(), multipliers[rows].sum())
+        )
     slopes, moves = np.zeros(len(vector)), np.zeros((len(shares), len(vector)))
     slopes[landscape.free] = (gradient + multipliers @ jacobian) / decisions.scales[landscape.free]
     moves[:, landscape.free] = np.abs(jacobian) * landscape.steps(point.z)
@@ -84,12 +90,12 @@ def prices_of(
         for side, mark, bounds in ((-1, ">=", decisions.lower), (1, "<=", decisions.upper)):
             if (on := (sides[part] == side) & free[part]).any():
                 bound, gain = bounds[part][0], np.maximum(-side * slopes[part][on], 0).sum()
-                prices.append(price(f"{name} {mark} {bound:g}", "bound", bound, True, gain))
+                prices.append(price(f"{name} {mark} {bound:g}", "bound", bound, bound, True, gain))
     effects = {
-        limit.text: {
+        constraint.text: {
             name: float(moves[landscape.owner == index, part].sum()) for name, part in decisions.slices.items()
         }
-        for index, limit in enumerate(operation.path)
+        for index, constraint in enumerate(operation.path)
     }
     note = "" if known else "the decisions are not a stationary point of the nominal problem, so limits have no price"
     return tuple(prices), effects, note

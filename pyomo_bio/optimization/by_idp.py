@@ -113,7 +113,7 @@ def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOption
     objectives = np.abs(found.history["objective"])
     landscape.least_objective_size = 1e-4 * float(objectives[np.isfinite(objectives)].max(initial=0.0))
     point = landscape.at(program.guess, True)
-    landscape.measure_sizes(point)
+    landscape.measure_scales(point)
     check = verify(landscape, point.z)
     gap = abs(operation.sign * found.objective - check.point.objective) / landscape.objective_size(check.point)
     if not gap <= GAP_TOLERANCE:
@@ -198,12 +198,12 @@ def _restore(landscape: Landscape, check: Check) -> tuple[Check, Point]:
         if check.peaks:
             check.add_peaks(landscape)
         point = landscape.at(check.point.z, True)
-        landscape.measure_sizes(point)
+        landscape.measure_scales(point)
         if not check.broken:
             return check, point
         steps, z = landscape.steps(point.z), point.z.copy()
-        slopes = point.slopes()[2] * steps / landscape.sizes[:, None]
-        excess, equal = landscape.checked(z).excess / landscape.sizes, landscape.equality
+        slopes = point.slopes()[2] * steps / landscape.scales[:, None]
+        excess, equal = landscape.checked(z).excess / landscape.scales, landscape.equality
         unit = np.eye(len(free))
         rows = np.vstack([slopes, -slopes[equal], unit, -unit])
         room = np.concatenate(

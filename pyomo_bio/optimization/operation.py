@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Required, TypedDict
 
@@ -14,14 +15,16 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import evaluate
-from pyomo_bio.engine.verification import PATH_TOLERANCE, dense_course
+from pyomo_bio.engine.verification import DenseSeries, dense_series
 from pyomo_bio.errors import InputError, IntegrationError, located, positive
+from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.decisions import Decisions
 from pyomo_bio.model.expressions import Expression
-from pyomo_bio.model.limits import Limit, as_limits
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.parser import as_expression
 from pyomo_bio.ode.trajectory import Shift, Trajectory
+
+ACTIVE_TOLERANCE = 1e-3  # of a constraint's scale; ten times the violation that passes
 
 
 class OperationKeywords(TypedDict, total=False):
@@ -38,7 +41,11 @@ class OperationKeywords(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class LimitStatus:
-    """`value` is the limited quantity at the end of the batch ("terminal"), or at its worst ("path")."""
+    """`value` is the limited quantity at the end of the batch ("terminal"), or at its worst ("path").
+
+    Where neither side of the limit is a number, `value` is their difference and `bound` is zero.
+    `scale` is what the violation is measured against: the limit is `broken` past 0.01% of it.
+    """
 
     limit: str
     kind: str
@@ -47,6 +54,22 @@ class LimitStatus:
     violation: float
     active: bool
     broken: bool
+    scale: float = 1.0
+
+
+def status_of(constraint: Constraint, kind: str, values: Array) -> LimitStatus:
+    """From the quantity's `values` along the batch, and a constraint that has the scale of that batch."""
+    value = float(values[np.argmax(constraint.excess(values))] if kind == "path" else values[-1])
+    return LimitStatus(
+        limit=constraint.text,
+        kind=kind,
+        value=value,
+        bound=constraint.bound,
+        violation=constraint.violation(value),
+        active=constraint.is_active(value, ACTIVE_TOLERANCE),
+        broken=constraint.is_broken(value),
+        scale=constraint.scale,
+    )
 
 
 @dataclass(frozen=True)
@@ -93,13 +116,29 @@ class Operation:
             system.output(self.integrands)
         with located("path"):
             # A learned rate is known only where its data lie: stay there, or at least say so on leaving.
-            region = as_limits([limit for limits in model.regions.values() for limit in limits])
-            self.path = as_limits([*as_limits(path), *(region if model.stay_in_regions else ())])
+            region = self.checked([item for items in model.regions.values() for item in items])
+            self.path = self.checked([*as_constraints(path), *(region if model.stay_in_regions else ())])
             self.watched = () if model.stay_in_regions else region
-            system.output([limit.quantity for limit in self.path])
         with located("terminal"):
-            self.terminal = as_limits(terminal)
-            system.output([limit.quantity for limit in self.terminal])
+            self.terminal = self.checked(terminal)
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """Those on the path, and then the terminal ones."""
+        return (*self.path, *self.terminal)
+
+    def checked(self, given: Expression | Iterable[Expression]) -> tuple[Constraint, ...]:
+        """Constraints whose names the model knows, with the scales that its parameters give them."""
+        constraints = as_constraints(given)
+        self.model._system().output([constraint.quantity for constraint in constraints])
+        return tuple(constraint.for_model(self.model, self.decisions.kinds) for constraint in constraints)
+
+    def with_constraints(self, change: Callable[[Constraint], Constraint]) -> Operation:
+        """A copy in which each path and terminal constraint has gone through `change`."""
+        other = copy.copy(self)
+        other.path = tuple(map(change, self.path))
+        other.terminal = tuple(map(change, self.terminal))
+        return other
 
     def declare(self, program: Program, start: Array | None = None) -> list[ca.SX]:
         """Add the decisions to a program, as one group of variables for each name. Returns them as a vector."""
@@ -135,19 +174,19 @@ class Operation:
         """The objective in the user's sense: the final-time term plus the integral."""
         return trajectory.final(self.final) + (trajectory.integral(0) if self.integrands else 0)
 
-    def impose_limits(self, program: Program, trajectory: Trajectory) -> None:
+    def impose_constraints(self, program: Program, trajectory: Trajectory) -> None:
         with located("path"):
-            for limit in self.path:
-                program.hold(trajectory, limit)
-        for limit in self.terminal:
-            program.limit(limit, trajectory.final(limit.quantity))
+            for constraint in self.path:
+                program.hold(trajectory, constraint)
+        for constraint in self.terminal:
+            program.impose(constraint, trajectory.final(constraint.quantity))
 
     def program(self, model: Model | None = None, start: Array | None = None, shift: Shift | None = None) -> Program:
         """The nominal problem."""
         program = Program("the optimization")
         trajectory = self.batch(program, self.declare(program, start), model, shift=shift)
         program.minimize(self.sign * self.objective(trajectory))
-        self.impose_limits(program, trajectory)
+        self.impose_constraints(program, trajectory)
         return program
 
     def applied(self, vector: Array, model: Model | None = None) -> tuple[Model, float]:
@@ -164,17 +203,17 @@ class Operation:
         """
         program = Program("the simulation")
         trajectory = self.batch(program, vector.tolist(), model, shift=shift)
-        finals = [trajectory.final(limit.quantity) for limit in self.terminal]
+        finals = [trajectory.final(constraint.quantity) for constraint in self.terminal]
         objective, *values = evaluate(program, ca.vertcat(self.objective(trajectory), *finals), tight=tight).tolist()
         if not math.isfinite(objective):
             raise IntegrationError("the objective is not a finite number; look for a division by zero in it")
 
-        def course(limit: Limit) -> Array:
-            return dense_course(trajectory, limit, program.symbols, program.guess)[1]
+        def along(constraint: Constraint) -> DenseSeries:
+            return dense_series(trajectory, constraint, program.symbols, program.guess)
 
-        def worst(limit: Limit) -> LimitStatus:
-            path = course(limit)
-            return _status(limit, "path", path[np.argmax(limit.excess(path))], path)
+        def worst(constraint: Constraint) -> LimitStatus:
+            series = along(constraint)
+            return status_of(series.constraint, "path", series.values)
 
         for status in map(worst, self.watched if model is None else ()):
             if status.broken:
@@ -184,16 +223,15 @@ class Operation:
                     stacklevel=2,
                 )
         statuses = list(map(worst, self.path))
-        for limit, value in zip(self.terminal, values, strict=True):
-            statuses.append(_status(limit, "terminal", value, np.ones(1) if limit.bound else course(limit)))
+        for constraint, value in zip(self.terminal, values, strict=True):
+            scaled = constraint if constraint.known_scale else along(constraint).constraint
+            statuses.append(status_of(scaled, "terminal", np.array([value])))
         return Outcome(objective, tuple(statuses))
 
-
-def _status(limit: Limit, kind: str, value: float, course: Array) -> LimitStatus:
-    """A limit at zero is judged against the largest value of its quantity's `course`."""
-    span = np.abs(course[np.isfinite(course)]).max(initial=0.0)
-    size, violation = abs(limit.bound) or span, float(limit.violation(value))
-    active = limit.sense == "==" or limit.excess(value) >= -1e-3 * size
-    return LimitStatus(
-        limit.text, kind, float(value), limit.bound, violation, bool(active), not violation <= PATH_TOLERANCE * size
-    )
+    def scaled(self, constraint: Constraint, vector: Array) -> Constraint:
+        """A constraint with the scale that it has in the batch of these decisions."""
+        if constraint.known_scale:
+            return constraint
+        program = Program("the simulation")
+        trajectory = self.batch(program, vector.tolist())
+        return dense_series(trajectory, constraint, program.symbols, program.guess).constraint

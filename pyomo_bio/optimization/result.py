@@ -11,6 +11,7 @@ from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.engine.simulation import Simulation, curves
 from pyomo_bio.engine.solution import Verification
+from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.arcs import Structure, find_structure
@@ -75,18 +76,21 @@ class Optimum:
     def plot(self) -> Figure:
         """The decided profiles and the states, with the limits on them."""
         course, operation = self.simulate(), self._operation
-        limits = [limit for limit in (*operation.path, *operation.terminal) if str(limit.quantity) in course.values]
+        operation = operation.with_constraints(Constraint.with_number)
+        constraints = [constraint for constraint in operation.constraints if str(constraint.quantity) in course.values]
         profiles = [name for name, value in self.decisions.items() if isinstance(value, Profile)]
-        names = list(dict.fromkeys([*profiles, *self.model.states, *(str(limit.quantity) for limit in limits)]))
+        names = list(
+            dict.fromkeys([*profiles, *self.model.states, *(str(constraint.quantity) for constraint in constraints)])
+        )
         figure, axes = plotting.panels([plotting.label(name, self.model.unit_of(name)) for name in names], "time")
         for name, panel in zip(names, axes, strict=True):
             panel.plot(course.times, course[name], color="C1" if name in profiles else "C0")
         for name, times in self.structure.switching_times.items():
             for time in times:
                 axes[names.index(name)].axvline(time, color="0.5", linestyle=":")
-        for limit in limits:
-            start = 0.0 if limit in operation.path else 0.9 * self.horizon
-            axes[names.index(str(limit.quantity))].hlines(
-                limit.bound, start, self.horizon, colors="C3", linestyles="--"
+        for constraint in constraints:
+            start = 0.0 if constraint in operation.path else 0.9 * self.horizon
+            axes[names.index(str(constraint.quantity))].hlines(
+                constraint.bound, start, self.horizon, colors="C3", linestyles="--"
             )
         return figure

@@ -26,8 +26,8 @@ def structure_facts(result: Optimum) -> dict[str, str]:
         if item.active and item.price is not None and can_be_loosened:
             change = "raising the value" if "==" in item.limit else "loosening it"
             worth = f"{change} gains about {item.price:.3g} of the objective per unit"
-            if item.bound and result.objective:
-                worth += f", or {item.price * abs(item.bound / result.objective):.2g}% for 1%"
+            if item.level and result.objective:
+                worth += f", or {item.price * abs(item.level / result.objective):.2g}% for 1%"
             facts[f"Price of {item.limit}" + " at the end" * (item.kind == "terminal")] = worth
     return facts
 

@@ -72,7 +72,7 @@ def backoff(
                 if not trials:
                     raise
                 if (retreats := retreats + 1) > _RETREATS:
-                    sizes = ", ".join(f"{margin:.4g} from {item.limit.text!r}" for item, margin in margins.items())
+                    sizes = ", ".join(f"{margin:.4g} from {item.constraint.text!r}" for item, margin in margins.items())
                     raise InfeasibleError(
                         f"no operation keeps a backoff of {sizes}; lower the probability, or use another criterion, "
                         f"whose margins change along the batch ({error})"
@@ -85,12 +85,13 @@ def backoff(
             trial, objective = trials[-1], operation.sign * solution.objective
             history.append(BackoffRound(source, objective, {_name(item): margins[item] for item in margins}))
             peaks = {item: solution.worst[_name(item)] - margin for item, margin in margins.items()}
+            allowed = {item: _allowance(trial, item, peaks[item], margins[item]) for item in margins}
             source, reached = propagation, _reached(trial, propagation)
-            if all(_is_settled(item, reached[item], peaks[item], margins[item]) for item in margins):
+            if all(_is_settled(reached[item], peaks[item], margins[item], allowed[item]) for item in margins):
                 if propagation == "sampling":
                     break
                 source, reached = "sampling", _reached(trial, "sampling")
-                if all(reached[item] <= _allowance(item, peaks[item], margins[item]) for item in margins):
+                if all(reached[item] <= allowed[item] for item in margins):
                     break
                 propagation, shares = "sampling", dict.fromkeys(margins, 1.0)
                 changes = dict.fromkeys(margins, 0.0)
@@ -109,7 +110,7 @@ def backoff(
 
 
 def _name(item: Requirement) -> str:
-    return item.limit.text if item.kind == "path" else f"{item.limit.text} at the end"
+    return item.constraint.text if item.kind == "path" else f"{item.constraint.text} at the end"
 
 
 def _program(question: Question, margins: Mapping[Requirement, float], start: Array) -> Program:
@@ -117,12 +118,12 @@ def _program(question: Question, margins: Mapping[Requirement, float], start: Ar
     trajectory = operation.batch(program, operation.declare(program, start))
     program.minimize(operation.sign * operation.objective(trajectory))
     for item in question.requirements:
-        limit, margin = item.limit, margins.get(item, 0.0)
+        constraint, margin = item.constraint, margins.get(item, 0.0)
         if item.kind == "path":
             with located("path"):
-                program.hold(trajectory, limit, margin=margin)
+                program.hold(trajectory, constraint, margin=margin)
         else:
-            program.limit(limit, trajectory.final(limit.quantity) + limit.sign * margin, _name(item))
+            program.impose(constraint, trajectory.final(constraint.quantity) + constraint.sign * margin, _name(item))
     return program
 
 
@@ -137,7 +138,7 @@ def _reached(trial: Trial, propagation: str) -> dict[Requirement, float]:
     question = trial.question
     batch = Variations(*question.operation.applied(trial.vector), question.joint, question.disturbances)
     times = check_times(batch.program, batch.trajectory)
-    columns = [item.limit.excess(item.read(batch.trajectory, times)) for item in chances]
+    columns = [item.constraint.excess(item.read(batch.trajectory, times)) for item in chances]
     owner = np.repeat(np.arange(len(columns)), [column.numel() for column in columns])
     factors, highest = special.ndtri(list(chances.values()))[owner], np.full(len(owner), -np.inf)
     for corner in list(question.corners) or [np.zeros(0)]:
@@ -146,11 +147,12 @@ def _reached(trial: Trial, propagation: str) -> dict[Requirement, float]:
     return {item: float(highest[owner == index].max()) for index, item in enumerate(chances)}
 
 
-def _allowance(item: Requirement, peak: float, margin: float) -> float:
-    return max(_SETTLED * margin, PATH_TOLERANCE * (abs(item.limit.bound) or abs(peak)), 1e-12)
+def _allowance(trial: Trial, item: Requirement, peak: float, margin: float) -> float:
+    """The excess that counts as none."""
+    scale = item.constraint.scaled_to(trial.nominal_scales[item], peak).scale
+    return max(_SETTLED * margin, PATH_TOLERANCE * scale)
 
 
-def _is_settled(item: Requirement, reached: float, peak: float, margin: float) -> bool:
+def _is_settled(reached: float, peak: float, margin: float, allowance: float) -> bool:
     """The limit is met, and its backoff wastes nothing: it is just large enough, or zero, or not in the way."""
-    allowance = _allowance(item, peak, margin)
     return reached <= allowance and (reached >= -allowance or margin <= allowance or peak + margin < -allowance)

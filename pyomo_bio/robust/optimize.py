@@ -93,7 +93,9 @@ def robust_optimize(
 
 def _statement(question: Question, criterion: str, weight: float | None) -> Statement:
     one_of(criterion, CRITERIA, "criterion")
-    limits = [item for item in question.requirements if item.kind != "specification" and item.limit.sense != "=="]
+    constraints = [
+        item for item in question.requirements if item.kind != "specification" and item.constraint.sense != "=="
+    ]
     if question.disturbances:
         raise InputError(
             "an expansion cannot take a value that changes in time; use the backoff scheme",
@@ -109,11 +111,11 @@ def _statement(question: Question, criterion: str, weight: float | None) -> Stat
         if criterion == "worst-case" and family != LEGENDRE:
             raise InputError(f"a worst case needs an interval for every name, and {name!r} has none", "uncertain")
     over_box = criterion == "worst-case" or question.only_intervals
-    if over_box and any(item.probability for item in limits):
+    if over_box and any(item.probability for item in constraints):
         raise InputError("over intervals the limits always hold; remove this, or use distributions", "probability")
     if over_box:
         question.corners = []
-    if question.corners and not all(item.probability for item in limits):
+    if question.corners and not all(item.probability for item in constraints):
         raise InputError("with intervals beside distributions, every limit needs one, such as 0.95", "probability")
     return Statement(question, criterion, 1.0 if weight is None else weight, over_box)
 
@@ -196,10 +198,10 @@ class _Search:
         ]
 
     def _observe(self, trial: Trial) -> bool:
-        """Note the sizes, and say whether another limit has turned out to vary between batches."""
+        """Note the scales, and say whether another limit has turned out to vary between batches."""
         statement, outcomes = self.statement, trial.tuning[0]
-        statement.sizes = {item: outcomes.size(item) for item in self.question.requirements}
-        statement.sizes[None] = float(np.abs(outcomes.objective).mean()) or 1.0
+        statement.scales = dict(outcomes.scales.items())
+        statement.scales[None] = float(np.abs(outcomes.objective).mean()) or 1.0
         new = {item for item in self.question.requirements if not outcomes.is_certain(item)} - statement.varying
         statement.varying |= new
         return bool(new)
@@ -225,12 +227,12 @@ class _Search:
         if statement.criterion == "worst-case":
             point, statement.worst = extremes.of_objective(sign)
             known = np.max(sign * trial.run(np.array(statement.extremes)).objective)
-            if statement.worst > known + PATH_TOLERANCE * statement.sizes[None]:
+            if statement.worst > known + PATH_TOLERANCE * statement.scales[None]:
                 add(point)
         for item in self.question.requirements:
             if _is_inequality(item) and item in statement.varying:
                 point, excess = extremes.of_limit(item)
-                if not statement.extremes or excess > 0.75 * SLACK * statement.sizes[item]:
+                if not statement.extremes or excess > 0.75 * SLACK * statement.scales[item]:
                     add(point)
         return len(statement.extremes) > count
 
@@ -238,11 +240,11 @@ class _Search:
         statement, changed = self.statement, False
         for item, factor in self._factors.items():
             if item in statement.varying:
-                active = solution.worst[item.label] > -PATH_TOLERANCE * statement.sizes[item]
+                active = solution.worst[item.label] > -PATH_TOLERANCE * statement.scales[item]
                 changed |= factor.tune(trial.share(item), active)
                 statement.factors[item] = factor.value
         return changed
 
 
 def _is_inequality(item: Requirement) -> bool:
-    return item.kind != "specification" and item.limit.sense != "=="
+    return item.kind != "specification" and item.constraint.sense != "=="

@@ -116,8 +116,9 @@ class RobustOptimum:
         """The objective and the profiles beside the nominal optimum's, and the band that holds 95% of the batches."""
         model = self.model
         profiles = {name: value for name, value in self.decisions.items() if isinstance(value, Profile)}
-        limits = [item for item in self._question.requirements if str(item.limit.quantity) in model.names]
-        names = list(dict.fromkeys([*model.states, *(str(item.limit.quantity) for item in limits)]))
+        numbered = [(item.kind, item.constraint.with_number()) for item in self._question.requirements]
+        drawn = [(kind, constraint) for kind, constraint in numbered if str(constraint.quantity) in model.names]
+        names = list(dict.fromkeys([*model.states, *(str(constraint.quantity) for _, constraint in drawn)]))
         labels = [plotting.label(name, model.unit_of(name)) for name in (*profiles, *names)]
         figure, (first, *axes) = plotting.panels(["batches", *labels], "time")
         edges = np.histogram_bin_edges([self.check.objectives, self.nominal.check.objectives], 60).tolist()
@@ -133,7 +134,7 @@ class RobustOptimum:
         spread, bands = self.propagate(outputs=names), dict(zip(names, axes[len(profiles) :], strict=True))
         for name, panel in bands.items():
             spread._draw(name, panel)
-        for item in limits:
-            start = 0.0 if item.kind == "path" else 0.9 * self.horizon
-            bands[str(item.limit.quantity)].hlines(item.limit.bound, start, self.horizon, colors="C3", linestyles="--")
+        for kind, constraint in drawn:
+            start = 0.0 if kind == "path" else 0.9 * self.horizon
+            bands[str(constraint.quantity)].hlines(constraint.bound, start, self.horizon, colors="C3", linestyles="--")
         return figure

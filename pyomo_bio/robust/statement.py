@@ -35,7 +35,7 @@ class Statement:
     extremes: points of an interval box at which the limits, and the worst case, are taken.
     factors: for each limit with a probability, the standard deviations that its mean keeps from the bound.
     varying: the limits whose quantity was seen to differ between batches. One batch stands for all in the others.
-    sizes: a typical magnitude for each limit, and under None for the objective.
+    scales: a typical magnitude for each limit, and under None for the objective.
     """
 
     question: Question
@@ -46,7 +46,7 @@ class Statement:
     extremes: list[Array] = field(default_factory=list)
     factors: dict[Requirement, float] = field(default_factory=dict)
     varying: set[Requirement] = field(default_factory=set)
-    sizes: dict[Requirement | None, float] = field(default_factory=dict)
+    scales: dict[Requirement | None, float] = field(default_factory=dict)
     worst: float = 0.0  # the worst case at the start, in the sense that is minimized
 
     def program(self, start: Array, exploring: bool = False) -> Program:
@@ -77,24 +77,24 @@ class Statement:
         return program
 
     def _impose(self, program: Program, item: Requirement, nodes: list[Trajectory], extremes: list[Trajectory]) -> None:
-        limit, batches = item.limit, extremes if self.over_box and extremes else nodes
+        constraint, batches = item.constraint, extremes if self.over_box and extremes else nodes
         if item not in self.varying:
             batches = batches[:1]
-        elif item.kind == "terminal" and limit.sense == "==":
-            finals = [batch.final(limit.quantity) for batch in nodes or extremes]
-            program.limit(limit, self._moments(finals)[0] if nodes else sum(finals) / len(finals))
+        elif item.kind == "terminal" and constraint.sense == "==":
+            finals = [batch.final(constraint.quantity) for batch in nodes or extremes]
+            program.impose(constraint, self._moments(finals)[0] if nodes else sum(finals) / len(finals))
             return
         elif item.probability:
             times = check_times(program, nodes[0])
             mean, variance = self._moments([item.read(node, times) for node in nodes])
-            value = mean + limit.sign * self.factors[item] * self._sd(variance, item)
-            program.limit(limit, value, item.label)
+            value = mean + constraint.sign * self.factors[item] * self._sd(variance, item)
+            program.impose(constraint, value, item.label)
             return
         for batch in batches:
             if item.kind == "path":
-                program.hold(batch, limit)
+                program.hold(batch, constraint)
             else:
-                program.limit(limit, batch.final(limit.quantity))
+                program.impose(constraint, batch.final(constraint.quantity))
 
     def _moments(self, values: list[ca.SX]) -> tuple[ca.SX, ca.SX]:
         assert self.design is not None
@@ -102,15 +102,15 @@ class Statement:
 
     def _sd(self, variance: ca.SX, item: Requirement | None) -> ca.SX:
         """Rounded off at zero, where the root has no derivative."""
-        return ca.sqrt(variance + (1e-6 * self.sizes[item]) ** 2)
+        return ca.sqrt(variance + (1e-6 * self.scales[item]) ** 2)
 
     def _worst_case(self, program: Program, batches: list[Trajectory], exploring: bool) -> ca.SX:
         operation = self.question.operation
         costs = operation.sign * ca.vertcat(*map(operation.objective, batches))
         if exploring:  # scattered values of a bounding variable would hide which starts are good
             return ca.mmax(costs)
-        bound = program.variables("the worst case", self.worst, scale=self.sizes[None])
-        program.constrain("the worst case", costs - bound, size=self.sizes[None])
+        bound = program.variables("the worst case", self.worst, scale=self.scales[None])
+        program.constrain("the worst case", costs - bound, scale=self.scales[None])
         return bound
 
     def _odds_of_failing(self, nodes: list[Trajectory]) -> ca.SX:
@@ -125,7 +125,7 @@ class Statement:
         for item in self.question.requirements:
             if item.kind == "specification":
                 excess = projection @ ca.vertcat(
-                    *(item.limit.excess(node.final(item.limit.quantity)) for node in nodes)
+                    *(item.constraint.excess(node.final(item.constraint.quantity)) for node in nodes)
                 )
                 scores.append(terms @ excess / (_SOFTNESS * self._sd(ca.sumsqr(excess[1:]), item)))
         worst = ca.vertcat(*(_log_sum_exp(row) for row in ca.vertsplit(ca.horzcat(*scores))))

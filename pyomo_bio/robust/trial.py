@@ -16,7 +16,7 @@ from pyomo_bio.arrays import Array, plain
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InputError, SolveError, finite, located, unknown, whole
-from pyomo_bio.model.limits import Limit, as_limits
+from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.ode.layout import Side
 from pyomo_bio.ode.trajectory import Trajectory
 from pyomo_bio.optimization.operation import Operation
@@ -39,20 +39,20 @@ _SIGNIFICANCE = 1e-3
 class Requirement:
     """A limit of some `kind`: "path", "terminal" or "specification". It is to hold with `probability`, if any."""
 
-    limit: Limit
+    constraint: Constraint
     kind: str
     probability: float | None = None
 
     @property
     def label(self) -> str:
         where = "" if self.kind == "path" else " at the end"
-        return self.limit.text + where + (f", with probability {self.probability:g}" if self.probability else "")
+        return self.constraint.text + where + (f", with probability {self.probability:g}" if self.probability else "")
 
     def read(self, trajectory: Trajectory, times: tuple[list[ca.SX], list[ca.SX]]) -> ca.SX:
         """The limited quantity as a column: at the end of the batch, or for a path limit at the `check_times`."""
         if self.kind != "path":
-            return trajectory.final(self.limit.quantity)
-        (starts, later), quantity, system = times, [self.limit.quantity], trajectory.recipe.system
+            return trajectory.final(self.constraint.quantity)
+        (starts, later), quantity, system = times, [self.constraint.quantity], trajectory.recipe.system
         can_jump = system.jumps or system.output(quantity).sparsity_jac(3, 0).nnz()
         after = trajectory.at(quantity, starts if can_jump else starts[:1], Side.AFTER, exact=False)
         return ca.horzcat(after, trajectory.at(quantity, later, Side.BEFORE, exact=False)).T
@@ -128,17 +128,16 @@ class Question:
         self.samples, self.seed = whole(samples, "samples", 100, MAX_SAMPLES), checked_seed(seed)
         self.joint, self.disturbances = for_model(uncertain, operation.model, list(operation.decisions.kinds))
         with located("specification"):
-            specified = as_limits(specification)
-            operation.model._system().output([limit.quantity for limit in specified])
-            if any(limit.sense == "==" for limit in specified):
+            specified = operation.checked(specification)
+            if any(constraint.sense == "==" for constraint in specified):
                 raise InputError("an exact value has no probability; give a range with <= instead")
         with located("probability"):
-            chances = _chances(probability, [*operation.path, *operation.terminal], self.samples)
+            chances = _chances(probability, operation.constraints, self.samples)
         self.requirements = [
-            Requirement(limit, kind, None if limit.sense == "==" else chances.get(limit.text))
-            for kind, limits in (("path", operation.path), ("terminal", operation.terminal))
-            for limit in limits
-        ] + [Requirement(limit, "specification") for limit in specified]
+            Requirement(constraint, kind, None if constraint.sense == "==" else chances.get(constraint.text))
+            for kind, constraints in (("path", operation.path), ("terminal", operation.terminal))
+            for constraint in constraints
+        ] + [Requirement(constraint, "specification") for constraint in specified]
         intervals = self.joint.intervals
         self.only_intervals = bool(intervals.all() and not self.disturbances)
         self.corners: list[Array] = []  # at which the intervals are pinned while the rest is sampled
@@ -155,14 +154,17 @@ class Question:
         return probability + 2 * (probability * (1 - probability) / self.samples) ** 0.5
 
 
-def _chances(given: float | Mapping[Any, float] | None, limits: Sequence[Limit], samples: int) -> dict[str, float]:
-    texts = {(str(limit.quantity), limit.sense, limit.bound): limit.text for limit in limits}
-    chances = {} if given is None or isinstance(given, Mapping) else dict.fromkeys(texts.values(), given)
+def _chances(
+    given: float | Mapping[Any, float] | None, constraints: Sequence[Constraint], samples: int
+) -> dict[str, float]:
+    texts = [constraint.text for constraint in constraints]
+    chances = {} if given is None or isinstance(given, Mapping) else dict.fromkeys(texts, given)
     for key, value in given.items() if isinstance(given, Mapping) else ():
-        for limit in as_limits(key):
-            if (text := texts.get((str(limit.quantity), limit.sense, limit.bound))) is None:
-                raise unknown("limit", limit.text, texts.values())
-            chances[text] = value
+        for constraint in as_constraints(key):
+            named = [other.text for other in constraints if other.same_as(constraint)]
+            if not named:
+                raise unknown("limit", constraint.text, dict.fromkeys(texts))
+            chances.update(dict.fromkeys(named, value))
     for value in chances.values():
         if not 0.5 <= finite(value) < 1:
             raise InputError(f"expected a share from 0.5 to below 1, such as 0.95, not {value!r}")
@@ -176,14 +178,12 @@ class Outcomes:
     objective: Array  # (points)
     excess: dict[Requirement, Array]  # (points), at each batch's worst moment
     courses: dict[Requirement, Array]  # the excess as (points, times)
-
-    def size(self, item: Requirement) -> float:
-        return abs(item.limit.bound) or float(np.abs(self.courses[item]).max()) or 1.0
+    scales: dict[Requirement, float]
 
     def is_certain(self, item: Requirement) -> bool:
         """Whether the limited quantity is the same in all batches."""
         spread = max(np.ptp(self.courses[item], axis=0).max(), np.ptp(self.excess[item]))
-        return bool(spread <= PATH_TOLERANCE * self.size(item))
+        return bool(spread <= PATH_TOLERANCE * self.scales[item])
 
 
 class Trial:
@@ -194,10 +194,13 @@ class Trial:
         trajectory, times = self.batch.trajectory, np.linspace(0, horizon, _TIMES).tolist()
         columns = [operation.objective(trajectory)]
         for item in question.requirements:
-            values = trajectory.at([item.limit.quantity], times if item.kind == "path" else [horizon])
-            columns.append(item.limit.excess(values.T))
+            values = trajectory.at([item.constraint.quantity], times if item.kind == "path" else [horizon])
+            columns.append(item.constraint.excess(values.T))
+        self.nominal_scales = {
+            item: operation.scaled(item.constraint, vector).known_scale for item in question.requirements
+        }
         self._stops = np.cumsum([column.numel() for column in columns])
-        watched = [limit.excess(limit.quantity) for limit in operation.path]
+        watched = [constraint.excess(constraint.quantity) for constraint in operation.path]
         self._sweep = Sweep(
             self.batch.program, ca.vertcat(*columns), TOLERANCE, question.threads, operation.integrands, watched
         )
@@ -209,7 +212,17 @@ class Trial:
         worst = [part.max(axis=1) for part in courses]
         for index, peak in enumerate(peaks.T):  # the path limits come first
             worst[index] = np.maximum(worst[index], peak)
-        return Outcomes(objective[:, 0], *(dict(zip(requirements, part, strict=True)) for part in (worst, courses)))
+        excesses = dict(zip(requirements, courses, strict=True))
+        return Outcomes(
+            objective=objective[:, 0],
+            excess=dict(zip(requirements, worst, strict=True)),
+            courses=excesses,
+            scales={item: self._scale(item, excess) for item, excess in excesses.items()},
+        )
+
+    def _scale(self, item: Requirement, excess: Array) -> float:
+        """The sides' peak is taken in the nominal batch. They may be zero there, so the sampled batches count too."""
+        return item.constraint.scaled_to(self.nominal_scales[item], excess).scale
 
     @cached_property
     def tuning(self) -> list[Outcomes]:
@@ -224,7 +237,7 @@ class Trial:
 
     def share(self, item: Requirement) -> float:
         """The share of the batches in which a limit holds, kept off 0 and 1."""
-        slack = SLACK / 2 * self.tuning[0].size(item)
+        slack = SLACK / 2 * self.tuning[0].scales[item]
         held = min(int(np.sum(outcomes.excess[item] <= slack)) for outcomes in self.tuning)
         return (held + 0.5) / (len(self.tuning[0].objective) + 1)
 
@@ -234,14 +247,16 @@ class Trial:
         sampled = self._with_corners(random.standard_normal((question.samples, self.batch.size)))
         chances, specified = [], []
         for item in question.requirements:
-            slack = SLACK * sampled[0].size(item)
-            distance = np.abs if item.limit.sense == "==" else np.asarray
+            slack = SLACK * sampled[0].scales[item]
+            distance = np.abs if item.constraint.sense == "==" else np.asarray
             cases = sampled[:1] if item.kind == "specification" else sampled
             count = min(int(np.sum(distance(case.excess[item]) <= slack)) for case in cases)
             pointwise = min(float(np.mean(distance(case.courses[item]) <= slack, axis=0).min()) for case in cases)
             excess = max(float(distance(case.excess[item]).max()) for case in cases)
             share, interval = count / question.samples, _confidence(count, question.samples)
-            chances.append(Chance(item.limit.text, item.kind, item.probability, share, interval, pointwise, excess))
+            chances.append(
+                Chance(item.constraint.text, item.kind, item.probability, share, interval, pointwise, excess)
+            )
             if item.kind == "specification":
                 specified.append(sampled[0].excess[item] <= slack)
         objectives = sampled[0].objective

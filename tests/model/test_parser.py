@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyomo_bio as pb
+from pyomo_bio.model.constraints import as_constraints
 from pyomo_bio.model.expressions import to_casadi
-from pyomo_bio.model.limits import as_limits
 from pyomo_bio.model.parser import as_expression
 from pyomo_bio.model.tape import to_pyomo
 
@@ -84,8 +84,8 @@ def test_any_text_gives_a_value_or_a_clear_error(parts):
 
 
 def test_limits_keep_their_sense():
-    lower, upper, flipped = as_limits(["1 <= S <= 3", "5 >= E"])
+    lower, upper, flipped = as_constraints(["1 <= S <= 3", "5 >= E"])
     assert [(item.sense, item.bound) for item in (lower, upper, flipped)] == [(">=", 1), ("<=", 3), ("<=", 5)]
     assert (lower.violation(0.5), upper.violation(0.5)) == (0.5, 0)
     with pytest.raises(pb.InputError, match="no limit"):
-        as_limits("S")
+        as_constraints("S")
