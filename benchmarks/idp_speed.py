@@ -80,7 +80,7 @@ def by_hand(stages: int = 50, per_stage: int = 6) -> tuple[float, float]:
 
 
 def speed() -> None:
-    stated = control_problem(Operation(MODEL, **problem(50)))
+    stated = control_problem(Operation(MODEL, pb.Problem(**problem(50))))
     pb.optimize(MODEL, method="idp", idp=QUICK, **problem(50))  # fills the caches
     by_hand(5, 2)  # loads IPOPT
     peers, ours = [], []
@@ -124,9 +124,8 @@ _FIRST_ITERATION = """
 import sys, time
 import pyomo_bio as pb
 from pyomo_bio.optimization.operation import Operation
-from pyomo_bio.study.sections.optimize import problem
 study = pb.load_study(sys.argv[1])
-operation = Operation(study.model, **problem(study))
+operation = Operation(study.model, study.problem)
 began = time.process_time()
 from pyomo_bio.idp.driver import solve_idp
 from pyomo_bio.idp.problem import ControlProblem

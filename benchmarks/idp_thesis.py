@@ -33,7 +33,7 @@ def problem(stages: int) -> dict[str, Any]:
 
 
 def search(stages: int, seed: int, **changes: Any) -> IdpResult:
-    stated = control_problem(Operation(MODEL, **problem(stages)))
+    stated = control_problem(Operation(MODEL, pb.Problem(**problem(stages))))
     return solve_idp(stated, pb.IdpOptions.preset("thesis", **changes), seed)
 
 

@@ -57,6 +57,7 @@ from .online.repeated import RepeatedOptimization as RepeatedOptimization
 from .online.result import ControlledBatch as ControlledBatch
 from .online.tracking import InvariantTracking as InvariantTracking
 from .optimization.optimize import optimize as optimize
+from .optimization.problem import Problem as Problem
 from .optimization.result import Optimum as Optimum
 from .options import SolverOptions as SolverOptions
 from .parallel import Workers as Workers

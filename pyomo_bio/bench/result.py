@@ -24,7 +24,7 @@ _SMALLEST_GAP = 1e-6  # where the plot's logarithmic axis starts
 
 
 @dataclass(frozen=True)
-class Problem:
+class BenchmarkProblem:
     """`best` is the best known objective, and `basis` says where it comes from."""
 
     name: str
@@ -69,7 +69,7 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class BenchmarkResult:
-    problems: tuple[Problem, ...]
+    problems: tuple[BenchmarkProblem, ...]
     trials: tuple[Trial, ...]
 
     def to_frame(self) -> pd.DataFrame:
@@ -137,7 +137,7 @@ def _shares(frame: pd.DataFrame, column: str, least: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["solver", column, "share"])
 
 
-def ranked(problems: Sequence[Problem], records: Sequence[dict[str, Any]]) -> BenchmarkResult:
+def ranked(problems: Sequence[BenchmarkProblem], records: Sequence[dict[str, Any]]) -> BenchmarkResult:
     """Give each judged solve its gap and its verdict."""
     by_name = {problem.name: _with_best(problem, records) for problem in problems}
     return BenchmarkResult(
@@ -145,7 +145,7 @@ def ranked(problems: Sequence[Problem], records: Sequence[dict[str, Any]]) -> Be
     )
 
 
-def _with_best(problem: Problem, records: Sequence[dict[str, Any]]) -> Problem:
+def _with_best(problem: BenchmarkProblem, records: Sequence[dict[str, Any]]) -> BenchmarkProblem:
     found = [record["objective"] for record in records if record["problem"] == problem.name and record.get("sound")]
     if problem.best is not None or not found:
         return problem
@@ -155,7 +155,7 @@ def _with_best(problem: Problem, records: Sequence[dict[str, Any]]) -> Problem:
     return replace(problem, best=best, basis="The best sound answer of this run, since the study gives none.")
 
 
-def _trial(described: Problem, success: bool, sound: bool = False, **record: Any) -> Trial:
+def _trial(described: BenchmarkProblem, success: bool, sound: bool = False, **record: Any) -> Trial:
     gap = described.gap(record.get("objective"))
     if not success:
         verdict = "failed"

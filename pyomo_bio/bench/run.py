@@ -15,7 +15,7 @@ from pyomo_bio import progress
 from pyomo_bio.arrays import plain
 from pyomo_bio.bench.entrants import Entrant, entrants, warm_up
 from pyomo_bio.bench.judge import Answer, as_answer, judge
-from pyomo_bio.bench.result import BenchmarkResult, Problem, ranked
+from pyomo_bio.bench.result import BenchmarkProblem, BenchmarkResult, ranked
 from pyomo_bio.errors import InputError, PyomoBioError, located, whole
 from pyomo_bio.library import shipped
 from pyomo_bio.model.model import Model
@@ -23,7 +23,7 @@ from pyomo_bio.nlp.external import require
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.options import checked_seed
 from pyomo_bio.parallel import Workers, WorkersLike, as_workers, run_all
-from pyomo_bio.study.sections.optimize import problem as stated_problem
+from pyomo_bio.study.sections.optimize import keywords as problem_keywords
 from pyomo_bio.study.study import Study, load_study
 
 Source = str | os.PathLike[str] | Study
@@ -107,13 +107,13 @@ def _named(studies: list[Study]) -> dict[str, Study]:
     }
 
 
-def _described(name: str, study: Study, field: list[Entrant]) -> Problem:
+def _described(name: str, study: Study, field: list[Entrant]) -> BenchmarkProblem:
     """Also finds every mistake in the study, before any long work."""
-    maximizes = stated_problem(study).get("maximize") is not None
+    maximizes = study.problem.maximize is not None
     for entrant in field:
         require(_loaded(study, entrant.changes).solver)
     reference = study.section("reference")
-    return Problem(name, maximizes, reference.best, reference.tolerance, reference.source, reference.basis)
+    return BenchmarkProblem(name, maximizes, reference.best, reference.tolerance, reference.source, reference.basis)
 
 
 def _require_pickling(field: list[Entrant], workers: Workers) -> None:
@@ -136,10 +136,10 @@ def _cpu_seconds() -> float:
 def _solve(case: _Case) -> dict[str, Any]:
     entrant = case.entrant
     study = Study(case.path, case.tables, entrant.changes)
-    keywords = stated_problem(study)
+    keywords = problem_keywords(study)
     # Copies leave behind what an earlier solve has derived from the model, and what a function does to it.
     model, judged = (pickle.loads(pickle.dumps(case.model)) for _ in range(2))
-    operation = Operation(judged, **keywords)
+    operation = Operation(judged, study.problem)
     record: dict[str, Any] = {"problem": case.problem, "solver": entrant.name, "seed": case.seed}
     with progress.task(f"{case.problem} by {entrant.name}"):
         if entrant.method:

@@ -21,6 +21,7 @@ from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting, linearize
 from pyomo_bio.model.model import Model
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE
+from pyomo_bio.optimization.problem import Problem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,9 +62,11 @@ class Adequacy:
         return pd.DataFrame(map(plain_fields, self.conditions)).rename(columns={"name": "condition"})
 
 
-def check_adequacy(model: Model, plant: Model, *, seed: int = 0, **keywords: Unpack[CampaignKeywords]) -> Adequacy:
+def check_adequacy(
+    model: Model, plant: Model, *, problem: Problem | None = None, seed: int = 0, **keywords: Unpack[CampaignKeywords]
+) -> Adequacy:
     """Check the model, with the parameters in `update`, at the simulated plant's optimum and free of noise."""
-    setup = Setup(model, seed, keywords)
+    setup = Setup(model, seed, keywords, problem)
     with progress.task("the adequacy check"):
         simulated = SimulatedPlant(plant, setup, False, 0.0, {})
         decisions = setup.decisions.named(simulated.optimum())

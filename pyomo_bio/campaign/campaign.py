@@ -29,6 +29,7 @@ from pyomo_bio.errors import InputError, finite, located, one_of
 from pyomo_bio.model.decisions import HORIZON
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import name_of
+from pyomo_bio.optimization.problem import Problem
 
 METHODS: dict[str, type[Learner]] = {
     "pooled": Pooled,
@@ -46,9 +47,10 @@ class Campaign:
     """Improves a real process from batch to batch.
 
     journal: the file that holds the campaign between calls and programs; with None it lives in this object.
+    problem: as for `optimize`.
     runs: batches that were made before the campaign.
 
-    The problem is stated with the keywords of `optimize`, and the method with those of the [campaign] table.
+    The method is stated with the keywords of the [campaign] table.
     """
 
     def __init__(
@@ -56,11 +58,12 @@ class Campaign:
         model: Model,
         journal: str | os.PathLike[str] | None = None,
         *,
+        problem: Problem | None = None,
         runs: Iterable[Run] = (),
         seed: int = 0,
         **keywords: Unpack[CampaignKeywords],
     ) -> None:
-        self._setup = setup = Setup(model, seed, keywords)
+        self._setup = setup = Setup(model, seed, keywords, problem)
         self.method = one_of(setup.options.method, METHODS, "method")
         if setup.options.robust is not None and not issubclass(METHODS[self.method], TwoStep):
             raise InputError(f"{self.method} has no robust objective; remove it, or choose another method", "robust")

@@ -20,6 +20,7 @@ from pyomo_bio.campaign.simulate import simulate_campaign
 from pyomo_bio.campaign.status import Decided
 from pyomo_bio.errors import InputError, SolveError, whole
 from pyomo_bio.model.model import Model
+from pyomo_bio.optimization.problem import Problem, overridden
 from pyomo_bio.parallel import WorkersLike, run_all
 
 if TYPE_CHECKING:
@@ -107,6 +108,7 @@ def compare_campaigns(
     model: Model,
     plant: Model,
     *,
+    problem: Problem | None = None,
     methods: Iterable[str] | Mapping[str, Mapping[str, Any]] = ("pooled", "two-step", "gradient-correction"),
     seeds: int = 10,
     seed: int = 0,
@@ -126,14 +128,16 @@ def compare_campaigns(
     def shared(given: Mapping[str, Any]) -> Any:
         return {key: value for key, value in given.items() if key in CampaignKeywords.__annotations__}
 
-    for changes in variants.values():  # a mistake in the last method must not wait for the first one's campaigns
-        Campaign(model, seed=seed, **shared({**keywords, **changes}))
+    keywords = overridden({**keywords, "problem": problem}, {})
+    by_method = [overridden(keywords, changes) for changes in variants.values()]
+    for given in by_method:  # a mistake in the last method must not wait for the first one's campaigns
+        Campaign(model, problem=given.get("problem"), seed=seed, **shared(given))
     setup = Setup(model, seed, shared(keywords))
     simulated = SimulatedPlant(plant, setup, False, 0.0, {})
     best = simulated.optimum()
     optimum = float(simulated.truth(best).outcome[0])
     target = optimum + setup.operation.sign * _NEAR * abs(optimum)
-    tasks = [({**keywords, **changes}, number) for changes in variants.values() for number in numbers]
+    tasks = [(given, number) for given in by_method for number in numbers]
     results = iter(run_all(partial(_campaign, model, plant, target), tasks, workers, "campaigns"))
     scores = {label: _score(setup, best, {number: next(results) for number in numbers}) for label in variants}
     if all(len(score.failures) == seeds for score in scores.values()):

@@ -20,7 +20,8 @@ from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import name_of, names_of
 from pyomo_bio.model.timeline import SAME_TIME
-from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.problem import PROBLEM_KEYS, Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import METHODS as TRANSCRIPTIONS
 from pyomo_bio.options import SolverOptions, checked_seed
 
@@ -30,8 +31,8 @@ _TOLERANCES = {"parameters": 0.01, "divergence": 0.1}
 _ROBUST = {"weight": 0.02, "description": "normal", "switch": 0.01}
 
 
-class CampaignKeywords(OperationKeywords, total=False):
-    """The keywords of `optimize`, and those of a campaign. `Options` gives the meanings and the defaults."""
+class CampaignKeywords(ProblemKeywords, total=False):
+    """The fields of a `Problem`, and the keywords of a campaign. `Options` gives the meanings and the defaults."""
 
     samples: Iterable[float] | None
     measurements: Mapping[str, Measurement] | None
@@ -110,12 +111,12 @@ class Options:
 class Setup:
     """The checked keywords of a campaign."""
 
-    def __init__(self, model: Model, seed: int, keywords: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, seed: int, keywords: Mapping[str, Any], problem: Problem | None = None) -> None:
         for key in keywords.keys() - CampaignKeywords.__annotations__.keys():
             raise unknown("keyword", key, CampaignKeywords.__annotations__)
         self.options = options = Options(**{f.name: keywords[f.name] for f in fields(Options) if f.name in keywords})
-        problem = {key: keywords[key] for key in OperationKeywords.__annotations__ if key in keywords}
-        self.operation = operation = Operation(model, **problem)
+        stated = {key: keywords[key] for key in PROBLEM_KEYS if key in keywords}
+        self.operation = operation = Operation(model, as_problem(problem, stated))
         self.decisions = operation.decisions
         self.constraints = _scaled_at_start(operation)
         self.movable: Array = np.flatnonzero(self.decisions.lower < self.decisions.upper)

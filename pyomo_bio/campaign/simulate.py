@@ -15,6 +15,7 @@ from pyomo_bio.campaign.status import Decided
 from pyomo_bio.data.run import Run
 from pyomo_bio.errors import whole
 from pyomo_bio.model.model import Model
+from pyomo_bio.optimization.problem import Problem
 
 _MOST = 10_000
 _DEFAULT_ITERATIONS = 10
@@ -24,6 +25,7 @@ def simulate_campaign(
     model: Model,
     plant: Model,
     *,
+    problem: Problem | None = None,
     iterations: int | None = None,
     batches: int | None = None,
     noise: bool = False,
@@ -44,7 +46,7 @@ def simulate_campaign(
     disturbance: the relative standard deviation of each named state's initial value. The campaign is not told.
     target: end after a batch whose true objective is this good, within the limits.
     """
-    campaign = Campaign(model, runs=runs, seed=seed, **keywords)
+    campaign = Campaign(model, problem=problem, runs=runs, seed=seed, **keywords)
     setup, learner = campaign._setup, campaign._learner
     most = _MOST if batches is None else whole(batches, "batches", 1, _MOST)
     rounds = (

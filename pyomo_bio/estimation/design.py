@@ -27,7 +27,8 @@ from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 from pyomo_bio.model.profile import Profile
-from pyomo_bio.optimization.operation import LimitStatus, Operation, OperationKeywords
+from pyomo_bio.optimization.operation import LimitStatus, Operation
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.optimization.result import recipe_frame
 from pyomo_bio.options import SolverOptions
 
@@ -92,24 +93,23 @@ class Design:
 def design_experiment(
     known: Fit | Model,
     *,
+    problem: Problem | None = None,
     samples: int | Iterable[float] = 12,
     estimate: Iterable[Any] = (),
     measurements: Mapping[str, Measurement] | None = None,
     seed: int = 0,
     solver: SolverOptions | None = None,
-    **problem: Unpack[OperationKeywords],
+    **keywords: Unpack[ProblemKeywords],
 ) -> Design:
     """Choose the next batch so that, with the runs so far, it makes the parameters' confidence region smallest.
 
     known: a fit, or before the first experiment a model.
     samples: the sample times, or a number of them that are spread evenly up to the end of the batch.
     estimate, measurements: by default the fit's shared unknowns and its measurements.
-
-    `horizon`, `vary`, `path` and `terminal` are those of `optimize`. An objective among them is not used.
+    problem: as for `optimize`. It needs no objective, and one that it has is not used.
     """
     model = known.model if isinstance(known, Fit) else known
-    limits: Any = {key: value for key, value in problem.items() if key not in ("maximize", "minimize", "integral")}
-    operation = Operation(model, minimize=0.0, **limits)
+    operation = Operation(model, as_problem(problem, keywords).replace(minimize=0.0, integral=None))
     information = _Information(known, operation, names_of(estimate), measurements, samples)
     solution = solve(information.program(), "shooting", seed, solver)
     vector = operation.chosen(solution.values)

@@ -19,7 +19,8 @@ from pyomo_bio.online.comparison import ControlComparison
 from pyomo_bio.online.disturbance import Disturbances
 from pyomo_bio.online.loop import Loop, Samples, sample_times
 from pyomo_bio.online.result import ControlledBatch
-from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import checked_seed
 from pyomo_bio.parallel import WorkersLike, run_all
 
@@ -92,6 +93,7 @@ def compare_control(
     plant: Model,
     controllers: Mapping[str, Any],
     *,
+    problem: Problem | None = None,
     cases: Mapping[str, Iterable[float]] | None = None,
     realizations: int = 10,
     runs: int = 1,
@@ -100,7 +102,7 @@ def compare_control(
     disturbances: Disturbances | None = None,
     seed: int = 0,
     workers: WorkersLike = None,
-    **problem: Unpack[OperationKeywords],
+    **keywords: Unpack[ProblemKeywords],
 ) -> ControlComparison:
     """Run copies of each controller, by name, on the same draws of the disturbances and the noise.
 
@@ -111,7 +113,7 @@ def compare_control(
     """
     if not isinstance(controllers, Mapping) or not controllers:
         raise InputError("give at least one controller, as {name: controller}", "controllers")
-    operation, plants = Operation(plant, **problem), case_values(plant, cases)
+    operation, plants = Operation(plant, as_problem(problem, keywords)), case_values(plant, cases)
     check_size(len(controllers), len(plants), realizations, runs)
     sensing = (sample_times(samples, operation).tolist(), measurements, disturbances)
     Loop(operation, *sensing)  # refuses bad input before any worker starts

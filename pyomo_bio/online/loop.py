@@ -21,7 +21,8 @@ from pyomo_bio.online.disturbance import Disturbances, Realization, check_distur
 from pyomo_bio.online.dynamics import LOOKS, Reader, Stepper, largest_values
 from pyomo_bio.online.plan import SAME_MOMENT
 from pyomo_bio.online.result import ControlledBatch
-from pyomo_bio.optimization.operation import Operation, OperationKeywords, status_of
+from pyomo_bio.optimization.operation import Operation, status_of
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import checked_seed
 
 MAX_STEPS = 200_000
@@ -202,11 +203,12 @@ def simulate_control(
     plant: Model,
     controller: Any,
     *,
+    problem: Problem | None = None,
     samples: Samples = None,
     measurements: Mapping[str, Measurement] | None = None,
     disturbances: Disturbances | None = None,
     seed: int = 0,
-    **problem: Unpack[OperationKeywords],
+    **keywords: Unpack[ProblemKeywords],
 ) -> ControlledBatch:
     """Run one batch of `plant` under a Controller, or under any object with its `step`.
 
@@ -215,4 +217,6 @@ def simulate_control(
     disturbances: for a parameter or an input, a random Disturbance or a Profile of its true values.
     problem: the objective and the limits by which the batch is judged, as for `optimize`.
     """
-    return Loop(Operation(plant, **problem), samples, measurements, disturbances).run(controller, checked_seed(seed))
+    return Loop(Operation(plant, as_problem(problem, keywords)), samples, measurements, disturbances).run(
+        controller, checked_seed(seed)
+    )

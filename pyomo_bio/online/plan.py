@@ -17,7 +17,8 @@ from pyomo_bio.model.decisions import Stages
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.online.controller import Controller
-from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import SolverOptions, checked_seed
 
 SAME_MOMENT = 1e-7  # times closer than this share of the batch are one time
@@ -110,12 +111,13 @@ class OpenLoop(Controller):
         self,
         model: Model,
         *,
+        problem: Problem | None = None,
         backoff: Backoff = None,
         seed: int = 0,
         solver: SolverOptions | None = None,
-        **problem: Unpack[OperationKeywords],
+        **keywords: Unpack[ProblemKeywords],
     ) -> None:
-        self._adopt(first_plan(tightened(Operation(model, **problem), backoff), seed, solver))
+        self._adopt(first_plan(tightened(Operation(model, as_problem(problem, keywords)), backoff), seed, solver))
 
     def _adopt(self, plan: Plan) -> None:
         self._plan, self.setup = plan, plan.setup

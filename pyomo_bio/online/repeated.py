@@ -19,7 +19,8 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import SymbolicProfile
 from pyomo_bio.online.observer import Estimator, Observer
 from pyomo_bio.online.plan import SAME_MOMENT, Backoff, OpenLoop, Plan, first_plan, tightened
-from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import OutOfTime, SolverOptions
 
 MAX_DECISIONS = 300
@@ -93,6 +94,7 @@ class RepeatedOptimization(OpenLoop):
         self,
         model: Model,
         *,
+        problem: Problem | None = None,
         schedule: int | Iterable[float] | None = None,
         drift: float | None = None,
         estimator: Estimator | None = None,
@@ -100,9 +102,9 @@ class RepeatedOptimization(OpenLoop):
         time_limit: float = 60.0,
         seed: int = 0,
         solver: SolverOptions | None = None,
-        **problem: Unpack[OperationKeywords],
+        **keywords: Unpack[ProblemKeywords],
     ) -> None:
-        operation = tightened(Operation(model, **problem), backoff)
+        operation = tightened(Operation(model, as_problem(problem, keywords)), backoff)
         decisions = operation.decisions
         if len(decisions.lower) > MAX_DECISIONS:
             raise InputError(

@@ -28,7 +28,8 @@ from pyomo_bio.online.plan import SAME_MOMENT, Backoff, first_plan, tightened
 from pyomo_bio.online.policy import Arc, derived_policy
 from pyomo_bio.online.tuning import tune
 from pyomo_bio.optimization.arcs import find_structure
-from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import SolverOptions
 
 _OWN_NAMES = ("plan", "lower", "upper")
@@ -66,6 +67,7 @@ class InvariantTracking(Controller):
         model: Model,
         arcs: Sequence[Arc] | None = None,
         *,
+        problem: Problem | None = None,
         switching: Mapping[str, float] | None = None,
         adapt: Iterable[str] | Mapping[str, Any] | None = None,
         terminal_gain: float = 0.8,
@@ -74,9 +76,9 @@ class InvariantTracking(Controller):
         backoff: Backoff = None,
         seed: int = 0,
         solver: SolverOptions | None = None,
-        **problem: Unpack[OperationKeywords],
+        **keywords: Unpack[ProblemKeywords],
     ) -> None:
-        self._stated = Operation(model, **problem)
+        self._stated = Operation(model, as_problem(problem, keywords))
         self._estimator = estimator or Estimator("direct")
         operation = tightened(self._stated, backoff).with_constraints(self._as_set_point)
         self._samples = sample_times(samples, operation)

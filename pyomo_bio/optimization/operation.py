@@ -1,4 +1,4 @@
-"""The question of how to run a batch: what may vary, the objective and the limits."""
+"""A Problem checked against one model, and what given decisions achieve in it."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Required, TypedDict
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,27 +16,16 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import evaluate
 from pyomo_bio.engine.verification import DenseSeries, dense_series
-from pyomo_bio.errors import InputError, IntegrationError, located, positive
+from pyomo_bio.errors import InputError, IntegrationError, located
 from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.decisions import Decisions
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.parser import as_expression
 from pyomo_bio.ode.trajectory import Shift, Trajectory
+from pyomo_bio.optimization.problem import ONE_OBJECTIVE, Problem
 
 ACTIVE_TOLERANCE = 1e-3  # of a constraint's scale; ten times the violation that passes
-
-
-class OperationKeywords(TypedDict, total=False):
-    """The keywords that state an operation, for every function that takes them as `optimize` does."""
-
-    horizon: Required[float]
-    vary: Required[Mapping[str, Any] | Iterable[Any]]
-    maximize: Expression
-    minimize: Expression
-    integral: Expression
-    path: Iterable[Expression]
-    terminal: Iterable[Expression]
 
 
 @dataclass(frozen=True)
@@ -86,41 +75,29 @@ class Outcome:
 
 
 class Operation:
-    """A checked problem, which any method can state within a program of its own."""
+    """A Problem checked against one model, which any method can state within a program of its own."""
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        horizon: float,
-        vary: Mapping[str, Any] | Iterable[Any],
-        maximize: Expression = None,
-        minimize: Expression = None,
-        integral: Expression = None,
-        path: Iterable[Expression] = (),
-        terminal: Iterable[Expression] = (),
-    ) -> None:
-        if (maximize is None) == (minimize is None):
-            raise InputError('give exactly one of `maximize` and `minimize`; with an integral alone, make it "0"')
+    def __init__(self, model: Model, problem: Problem) -> None:
+        if problem.maximize is None and problem.minimize is None:
+            raise InputError(ONE_OBJECTIVE)
+        maximizes = problem.maximize is not None
         self.model = model
-        self.sign = 1.0 if maximize is None else -1.0  # the objective times this is minimized
-        self.decisions = Decisions(model, positive(horizon, "horizon"), vary)
-        if not self.decisions.kinds:
-            raise InputError("name at least one input, parameter or initial value that may vary", "vary")
+        self.sign = -1.0 if maximizes else 1.0  # the objective times this is minimized
+        self.decisions = Decisions(model, problem.horizon, problem.vary)
         system = model._system()
-        with located("minimize" if maximize is None else "maximize"):
-            self.final = as_expression(minimize if maximize is None else maximize)
+        with located("maximize" if maximizes else "minimize"):
+            self.final = as_expression(problem.maximize if maximizes else problem.minimize)
             system.output([self.final])
         with located("integral"):
-            self.integrands = [] if integral is None else [as_expression(integral)]
+            self.integrands = [] if problem.integral is None else [as_expression(problem.integral)]
             system.output(self.integrands)
         with located("path"):
             # A learned rate is known only where its data lie: stay there, or at least say so on leaving.
             region = self.checked([item for items in model.regions.values() for item in items])
-            self.path = self.checked([*as_constraints(path), *(region if model.stay_in_regions else ())])
+            self.path = self.checked([*as_constraints(problem.path), *(region if model.stay_in_regions else ())])
             self.watched = () if model.stay_in_regions else region
         with located("terminal"):
-            self.terminal = self.checked(terminal)
+            self.terminal = self.checked(problem.terminal)
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Unpack
 
 from pyomo_bio import progress
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, one_of
 from pyomo_bio.idp.options import IdpOptions
 from pyomo_bio.model.decisions import Stages
-from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.model import Model
 from pyomo_bio.optimization.assembly import fields_of
 from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.optimization.result import Optimum
 from pyomo_bio.options import METHODS, SolverOptions, checked_seed
 
@@ -22,39 +21,23 @@ from pyomo_bio.options import METHODS, SolverOptions, checked_seed
 def optimize(
     model: Model,
     *,
-    horizon: float,
-    vary: Mapping[str, Any] | Iterable[Any],
-    maximize: Expression = None,
-    minimize: Expression = None,
-    integral: Expression = None,
-    path: Iterable[Expression] = (),
-    terminal: Iterable[Expression] = (),
+    problem: Problem | None = None,
     method: str = "collocation",
     seed: int = 0,
     solver: SolverOptions | None = None,
     idp: IdpOptions | None = None,
+    **keywords: Unpack[ProblemKeywords],
 ) -> Optimum:
     """Find the decisions that make the objective best within the limits.
 
-    vary: Constant() or Stages(n) by name. A state's name frees its initial value, and "horizon" the final time.
-    maximize, minimize: an expression at the end of the batch, to which the time integral of `integral` is added.
-    path, terminal: limits such as `V <= 2` that hold throughout the batch, or at its end.
+    problem: a Problem; or else give its fields as keywords.
     method: "collocation" searches, collocates and checks; "shooting" does not collocate; "idp" runs IDP alone.
     idp: the settings of IDP, which also leads the search of the other methods where an input has stages.
     """
     one_of(method, (*METHODS, "idp"), "method")
     if not isinstance(idp, IdpOptions | None):
         raise InputError(f"expected IdpOptions(...), not {idp!r}", "idp")
-    operation = Operation(
-        model,
-        horizon=horizon,
-        vary=vary,
-        maximize=maximize,
-        minimize=minimize,
-        integral=integral,
-        path=path,
-        terminal=terminal,
-    )
+    operation = Operation(model, as_problem(problem, keywords))
     solver, seed = solver or SolverOptions(), checked_seed(seed)
     staged = any(isinstance(kind, Stages) for kind in operation.decisions.kinds.values())
     if method != "idp" and not (idp or (staged and solver.starts > 1)):

@@ -17,8 +17,9 @@ from pyomo_bio.engine.solve import solve
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InfeasibleError, InputError, SolveError, located, one_of
 from pyomo_bio.model.model import Model
-from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.optimize import optimize
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import METHODS, SolverOptions
 from pyomo_bio.robust.extremes import Extremes
 from pyomo_bio.robust.result import BackoffRound, RobustOptimum
@@ -35,6 +36,7 @@ def backoff(
     model: Model,
     uncertain: Any,
     *,
+    problem: Problem | None = None,
     probability: float | Mapping[Any, float] = 0.95,
     propagation: str = "covariance",
     samples: int = 10_000,
@@ -42,7 +44,7 @@ def backoff(
     seed: int = 0,
     threads: int | None = None,
     solver: SolverOptions | None = None,
-    **problem: Unpack[OperationKeywords],
+    **keywords: Unpack[ProblemKeywords],
 ) -> RobustOptimum:
     """Optimize the model as it is, with each limit moved inwards until it holds with `probability`.
 
@@ -52,13 +54,14 @@ def backoff(
     """
     one_of(propagation, ("covariance", "sampling"), "propagation")
     one_of(method, METHODS, "method")
-    operation = Operation(model, **problem)
+    problem = as_problem(problem, keywords)
+    operation = Operation(model, problem)
     question = Question(operation, uncertain, probability, (), samples, seed, threads)
     margins = {item: 0.0 for item in question.requirements if item.probability}
     if not margins:
         raise InputError("a backoff needs a path or terminal limit with <= or >=, and its probability", "probability")
     solver = solver or SolverOptions()
-    start = optimize(model, method="shooting", seed=seed, solver=solver, **problem)._vector
+    start = optimize(model, method="shooting", seed=seed, solver=solver, problem=problem)._vector
     history: list[BackoffRound] = []
     trials: list[Trial] = []
     shares, changes = dict.fromkeys(margins, 1.0), dict.fromkeys(margins, 0.0)

@@ -17,8 +17,9 @@ from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InputError, SolveError, finite, one_of
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.model import Model
-from pyomo_bio.optimization.operation import Operation, OperationKeywords
+from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.optimize import optimize
+from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import METHODS, SolverOptions
 from pyomo_bio.probability.designs import design
 from pyomo_bio.probability.polynomials import LEGENDRE
@@ -36,6 +37,7 @@ def robust_optimize(
     model: Model,
     uncertain: Any,
     *,
+    problem: Problem | None = None,
     criterion: str = "mean",
     weight: float | None = None,
     specification: Iterable[Expression] = (),
@@ -49,7 +51,7 @@ def robust_optimize(
     seed: int = 0,
     threads: int | None = None,
     solver: SolverOptions | None = None,
-    **problem: Unpack[OperationKeywords],
+    **keywords: Unpack[ProblemKeywords],
 ) -> RobustOptimum:
     """Find the decisions that are best over all that the model may be. `problem` is as in `optimize`.
 
@@ -62,7 +64,8 @@ def robust_optimize(
         are within `tolerance` standard deviations of those of an even sample.
     samples: the number of fresh random batches that check the answer.
     """
-    operation = Operation(model, **problem)
+    problem = as_problem(problem, keywords)
+    operation = Operation(model, problem)
     question = Question(operation, uncertain, probability, specification, samples, seed, threads)
     statement = _statement(question, criterion, weight)
     ladder = None if criterion == "worst-case" else Ladder(question, order, rule, tolerance, max_nodes)
@@ -71,7 +74,7 @@ def robust_optimize(
     solver = solver or SolverOptions()
 
     with progress.task("without uncertainty"):
-        nominal = Trial(question, optimize(model, method="shooting", seed=seed, solver=solver, **problem)._vector)
+        nominal = Trial(question, optimize(model, method="shooting", seed=seed, solver=solver, problem=problem)._vector)
     solution, trial = search.run(nominal, method, solver)
     with progress.task("the check"):
         check = trial.check()

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
@@ -20,6 +20,9 @@ from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.study import document, sections
 from pyomo_bio.study.schema import validate
 from pyomo_bio.study.sections import model as model_section
+
+if TYPE_CHECKING:
+    from pyomo_bio.optimization.problem import Problem
 
 SECTIONS = sorted(module.name for module in pkgutil.iter_modules(sections.__path__))
 
@@ -63,6 +66,12 @@ class Study:
     @cached_property
     def plant(self) -> Model:
         return self._build("plant")
+
+    @property
+    def problem(self) -> Problem:
+        """What [optimize] and the horizon of [batch] state."""
+        stated: Problem = _module("optimize").problem(self)
+        return stated
 
     @cached_property
     def runs(self) -> list[Run]:

@@ -7,7 +7,7 @@ from support import ROOT
 import pyomo_bio as pb
 from pyomo_bio.bench.run import library_problems
 from pyomo_bio.optimization.operation import Operation
-from pyomo_bio.study.sections.optimize import problem
+from pyomo_bio.study.sections.optimize import keywords as problem_keywords
 
 
 @pytest.fixture(autouse=True)
@@ -18,11 +18,11 @@ def peers(monkeypatch):
 @pytest.mark.parametrize("name", library_problems())
 def test_the_library_agrees_with_the_equations_written_for_the_peers(name):
     study = pb.load_study(name)
-    keywords = problem(study)
+    keywords = problem_keywords(study)
     task = importlib.import_module("peers.task").Task(study.model, **keywords)
     # Away from the starting values, at which some terms vanish.
     task.start = {key: value + 0.02 * np.ptp(task.bounds[key]) for key, value in task.start.items()}
-    operation = Operation(study.model, **keywords)
+    operation = Operation(study.model, pb.Problem(**keywords))
     outcome = operation.assess(operation.decisions.vector(task.start))
     assert task.equations.objective(*task.guess([1.0])[:, 0]) == pytest.approx(outcome.objective, rel=1e-4)
     ranges = [*task.equations.path.values(), *task.equations.terminal.values()]

@@ -29,7 +29,7 @@ FREE = build({"x": (0, "u")}, inputs={"u": (0, (-2, 2))})
 
 
 def stated(model, **problem):
-    return control_problem(Operation(model, **problem))
+    return control_problem(Operation(model, pb.Problem(**problem)))
 
 
 def solved(problem, seed=0, **options):

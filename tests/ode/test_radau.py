@@ -30,7 +30,9 @@ def test_the_kernel_agrees_with_cvodes_on_random_feeds(name, seed):
     study = pb.load_study(name)
     model, horizon = study.model, study.section("batch").horizon
     feed = next(name for name in model.inputs if name in "Fqu")
-    operation = Operation(model, horizon=horizon, maximize=0, vary={feed: pb.Stages(5, ["step", "linear"][seed % 2])})
+    operation = Operation(
+        model, pb.Problem(horizon=horizon, maximize=0, vary={feed: pb.Stages(5, ["step", "linear"][seed % 2])})
+    )
     program = Program("test")
     batch = operation.batch(program, operation.declare(program))
     z = program.guess * np.random.default_rng(seed).uniform(0.5, 3, len(program.guess))

@@ -150,7 +150,9 @@ def test_a_limit_out_of_reach_is_not_broken_further_than_it_must_be():
     problem = {"horizon": 150, "maximize": "P", "path": ["X <= 3.7"], "vary": {"u": pb.Stages(40)}}
     estimator = Estimator(parameters=["Y_x"], disturbances={"S_in": Disturbance(sd=25, every=1)})
     controller = RepeatedOptimization(model, schedule=4, backoff=0.095, estimator=estimator, **problem)
-    loop = Loop(Operation(model.with_values(Y_x=0.4), **problem), 1, None, {"S_in": Disturbance(sd=25, every=1)})
+    loop = Loop(
+        Operation(model.with_values(Y_x=0.4), pb.Problem(**problem)), 1, None, {"S_in": Disturbance(sd=25, every=1)}
+    )
     batch = loop.run(controller, [0, 37, 1])
     X, S = (np.interp(75, batch.times, batch.values[name]) for name in "XS")
     assert batch.limits[0].value <= max(X + 0.4 * S, 3.7)

@@ -117,7 +117,7 @@ def test_what_idp_cannot_take_is_left_to_the_gradient_search(monkeypatch):
     best = pb.optimize(cart(), method="shooting", **problem)
     assert best.objective == pytest.approx(0.5)
     assert best.verification.phases[0].outcome.startswith("left out: the model is too large")
-    assert by_idp.idp_hints(Operation(cart(), **problem)) == []
+    assert by_idp.idp_hints(Operation(cart(), pb.Problem(**problem))) == []
     with pytest.raises(pb.InputError, match=r"too large.*use the default method"):
         pb.optimize(cart(), method="idp", **problem)
 
@@ -127,11 +127,11 @@ def test_a_model_that_is_slow_to_compile_gets_no_lead():
     for name, equation in zip("abc", ("a^3 + a == u + b", "b^3 + b == x + c/2", "exp(c) == 2 - a/4"), strict=True):
         model.algebraic(name, 0.5)
         model.equation(name, equation)
-    assert by_idp.idp_hints(Operation(model, horizon=1, maximize="x", vary={"u": pb.Stages(2)})) == []
+    assert by_idp.idp_hints(Operation(model, pb.Problem(horizon=1, maximize="x", vary={"u": pb.Stages(2)}))) == []
 
 
 def test_hints_for_many_stages_come_from_fewer():
-    operation = Operation(cart(), horizon=2, maximize="x - v", vary={"u": pb.Stages(2000)})
+    operation = Operation(cart(), pb.Problem(horizon=2, maximize="x - v", vary={"u": pb.Stages(2000)}))
     hint = by_idp.idp_hints(operation)[0]
     assert (hint[:950].mean(), hint[1050:].mean()) == pytest.approx((1, -1), abs=0.02)
 

@@ -120,7 +120,7 @@ def test_sampling_widens_a_backoff_that_the_linearization_makes_too_small():
 @pytest.mark.parametrize("description", ["normal", "bayesian"])
 def test_the_run_to_run_objective_weighs_the_variance_of_the_last_fit(description):
     problem = FitProblem(tank(), run_of([1.0], x=[2.0]), ["k"], {"x": pb.Measurement(sd=0.2)})
-    operation = Operation(tank(), horizon=1, vary=["u"], maximize="x - u^2")
+    operation = Operation(tank(), pb.Problem(horizon=1, vary=["u"], maximize="x - u^2"))
     program = robust_step(operation, problem, tank(), None, np.ones(1), weight=10, description=description, seed=0)
     assert solve(program, "shooting", 0, ONE_START).values["u"][0] == pytest.approx(1 / 1.4, rel=2e-3)
 

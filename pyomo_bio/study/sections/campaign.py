@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_bio.errors import InputError, located
 from pyomo_bio.library import shipped
+from pyomo_bio.optimization.problem import overridden
 from pyomo_bio.study import document
 from pyomo_bio.study.schema import Table, validate
 from pyomo_bio.study.sections import runs
-from pyomo_bio.study.sections.optimize import problem
 
 if TYPE_CHECKING:
     from pyomo_bio.study.study import Study
@@ -60,7 +60,7 @@ def keywords(study: Study, simulated: bool = True) -> dict[str, Any]:
     if "update" not in given and study.has("fit"):
         given["update"] = [name for name in study.section("fit").estimate if name in study.model.parameters]
     shared = {"samples": study.section("batch").sample_times(), "measurements": study.measurements}
-    return {**shared, "solver": study.solver, "runs": study.runs, **given, **problem(study)}
+    return {**shared, "solver": study.solver, "runs": study.runs, **given, "problem": study.problem}
 
 
 def variant(text: str) -> dict[str, Any]:
@@ -103,12 +103,12 @@ def run(study: Study, seed: int, action: str = "simulate", journal: Path | None 
     from pyomo_bio.campaign.simulate import simulate_campaign
 
     if action == "simulate":
-        return simulate_campaign(study.model, study.plant, seed=seed, **keywords(study) | options)
+        return simulate_campaign(study.model, study.plant, seed=seed, **overridden(keywords(study), options))
     if action == "compare":
-        return compare_campaigns(study.model, study.plant, seed=seed, **keywords(study) | options)
+        return compare_campaigns(study.model, study.plant, seed=seed, **overridden(keywords(study), options))
     if action not in ("open", "adequacy"):
         raise InputError(f'the action is "simulate", "compare", "open" or "adequacy", not {action!r}')
-    given = keywords(study, simulated=False) | options
+    given = overridden(keywords(study, simulated=False), options)
     if action == "open":
         return Campaign(study.model, journal_path(study, journal), seed=seed, **given)
     if study.has("plant") and journal is None:

@@ -20,7 +20,6 @@ from pyomo_bio.online.tracking import InvariantTracking
 from pyomo_bio.parallel import WorkersLike
 from pyomo_bio.probability.distributions import Disturbance, Interval
 from pyomo_bio.study.schema import Pair, Table
-from pyomo_bio.study.sections.optimize import problem
 
 if TYPE_CHECKING:
     from pyomo_bio.study.study import Study
@@ -123,13 +122,13 @@ def _backoffs(study: Study, entry: _Strategy, model: Model, known: Disturbances,
     if not uncertain:
         raise InputError("nothing is uncertain; add random disturbances or cases to [control]", "probability")
     options: dict[str, Any] = {"probability": entry.probability, "samples": 1000, "seed": seed, "solver": study.solver}
-    return dict(backoff(model, uncertain, **options, **problem(study)).backoffs)
+    return dict(backoff(model, uncertain, problem=study.problem, **options).backoffs)
 
 
 def controller(study: Study, name: str, model: Model, seed: int) -> Controller:
     """One of the study's strategies as a controller that plans with `model`."""
     entry = _strategies(study.section("control"))[name]
-    keywords, stated = entry.given("method"), problem(study)
+    keywords, stated = entry.given("method"), study.problem
     measurements, samples = study.measurements, study.section("batch").sample_times()
     known = {key: item for key, item in _disturbances(study).items() if key in model.names}
     with located(f"strategies.{name}"):
@@ -147,16 +146,18 @@ def controller(study: Study, name: str, model: Model, seed: int) -> Controller:
                 with located(f"arcs[{number}]"):
                     keywords["arcs"].append(Arc(**arc.given()))
         with progress.task(f"planning {name}"):
-            built: Controller = _METHODS[entry.method][0](model, seed=seed, solver=study.solver, **keywords, **stated)
+            built: Controller = _METHODS[entry.method][0](
+                model, problem=stated, seed=seed, solver=study.solver, **keywords
+            )
     return built
 
 
 def run(study: Study, seed: int, workers: WorkersLike = None) -> ControlComparison:
     """The plant is the study's [plant], or else the model that the controllers plan with."""
-    spec, stated = study.section("control"), problem(study)
+    spec, stated = study.section("control"), study.problem
     names, disturbances = _strategies(spec), _disturbances(study)
     plant = study.plant if study.has("plant") else study.model
-    check_disturbances(plant, disturbances, stated["horizon"])
+    check_disturbances(plant, disturbances, stated.horizon)
     check_size(len(names), len(case_values(plant, spec.cases)), spec.realizations, spec.runs)
     model = study.best_model(seed)
     random = any(isinstance(item, Disturbance) for item in disturbances.values())
@@ -172,5 +173,5 @@ def run(study: Study, seed: int, workers: WorkersLike = None) -> ControlComparis
         disturbances=disturbances,
         seed=seed,
         workers=workers,
-        **stated,
+        problem=stated,
     )

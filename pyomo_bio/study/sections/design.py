@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from pyomo_bio.errors import InputError, located
+from pyomo_bio.errors import InputError
 from pyomo_bio.estimation.design import Design, design_experiment
 from pyomo_bio.estimation.result import Fit
 from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.problem import Problem
 from pyomo_bio.study.schema import Table
-from pyomo_bio.study.sections.optimize import _Vary
+from pyomo_bio.study.sections.optimize import _Vary, decision_kinds
 
 if TYPE_CHECKING:
     from pyomo_bio.study.study import Study
@@ -30,14 +31,15 @@ def problem(study: Study) -> dict[str, Any]:
     with study.locating("design"):
         if "vary" not in given:
             raise InputError("say what may vary, as in vary = { F = { stages = 4 } }", "vary")
-        keywords = {key: given[key] for key in ("path", "terminal") if key in given}
-        keywords |= {"horizon": study.section("batch").horizon, "vary": {}}
-        for name, entry in given["vary"].items():
-            with located(f"vary.{name}"):
-                keywords["vary"][name] = entry.kind()
-        Operation(study.model, minimize=0.0, **keywords)
+        stated = Problem(
+            horizon=study.section("batch").horizon,
+            vary=decision_kinds(given["vary"]),
+            path=given.get("path", ()),
+            terminal=given.get("terminal", ()),
+        )
+        Operation(study.model, stated.replace(minimize=0.0))
         samples = given.get("samples", study.section("batch").sample_times())
-    return keywords | ({} if samples is None else {"samples": samples})
+    return {"problem": stated} | ({} if samples is None else {"samples": samples})
 
 
 def run(study: Study, seed: int, fitted: Fit | None = None) -> Design:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pyomo_bio.errors import InputError, located
@@ -9,6 +10,7 @@ from pyomo_bio.model.decisions import Constant, Stages
 from pyomo_bio.model.model import Model
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.optimize import optimize
+from pyomo_bio.optimization.problem import Problem
 from pyomo_bio.optimization.result import Optimum
 from pyomo_bio.study.schema import Pair, Table
 from pyomo_bio.study.sections import idp
@@ -41,23 +43,35 @@ class Spec(Table):
     method: str | None = None
 
 
-def problem(study: Study) -> dict[str, Any]:
-    """The checked keywords that state the operation, for `optimize` and all that build on it."""
-    spec, batch = study.section("optimize", required=True), study.section("batch")
+def keywords(study: Study) -> dict[str, Any]:
+    """The fields of the problem, as the study gives them."""
+    spec = study.section("optimize", required=True)
+    batch = study.section("batch")
     batch.sample_times()
     with study.locating("optimize"):
-        keywords = {**spec.given("method"), "horizon": batch.horizon, "vary": {}}
-        for name, entry in spec.vary.items():
-            with located(f"vary.{name}"):
-                keywords["vary"][name] = entry.kind()
-        Operation(study.model, **keywords)
+        return {**spec.given("method"), "horizon": batch.horizon, "vary": decision_kinds(spec.vary)}
+
+
+def decision_kinds(vary: Mapping[str, _Vary]) -> dict[str, Constant | Stages]:
+    kinds = {}
+    for name, entry in vary.items():
+        with located(f"vary.{name}"):
+            kinds[name] = entry.kind()
+    return kinds
+
+
+def problem(study: Study) -> Problem:
+    """The study's problem, checked against its model, for `optimize` and all that build on it."""
+    with study.locating("optimize"):
+        stated = Problem(**keywords(study))
+        Operation(study.model, stated)
     idp.options(study)
-    return keywords
+    return stated
 
 
 def run(study: Study, seed: int, method: str | None = None, model: Model | None = None) -> Optimum:
     """Optimize `model`; by default the study's, fitted first if the study has [fit]."""
-    keywords = problem(study)
+    stated = problem(study)
     method = method or study.section("optimize").method or "collocation"
     settings: dict[str, Any] = {"solver": study.solver, "idp": idp.options(study)}
-    return optimize(model or study.best_model(seed), method=method, seed=seed, **settings, **keywords)
+    return optimize(model or study.best_model(seed), problem=stated, method=method, seed=seed, **settings)

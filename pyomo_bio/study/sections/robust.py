@@ -70,7 +70,7 @@ def run(study: Study, seed: int, threads: int | None = None, estimate: Fit | Pos
         stored = read_posterior(study.path.parent / spec.previous)
         medians = zip(stored.names, np.median(stored.typical, axis=0), strict=True)
         model, described = model.with_values({k: v for k, v in medians if k in lasting(stored)}), [stored, *described]
-    keywords = {**optimize.problem(study), **spec.given("criterion", "description", "previous")}
+    keywords = {"problem": study.problem, **spec.given("criterion", "description", "previous")}
     keywords |= {"seed": seed, "threads": threads, "solver": study.solver}
     if spec.criterion == "backoff":
         return backoff(model, described, **keywords)
