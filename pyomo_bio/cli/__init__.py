@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 import pyomo_bio
-from pyomo_bio.cli import commands, common
+from pyomo_bio.cli import commands
 
 _FIRST = ("new", "library", "check", "simulate", "fit", "optimize", "campaign")  # the order of a user's work
 
@@ -40,16 +40,7 @@ def build_app() -> typer.Typer:
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     for name in sorted(names, key=lambda name: (*_FIRST, name).index(name)):
         importlib.import_module(f"{commands.__name__}.{name}").register(app)
-    _note_arguments(app)
     return app
-
-
-def _note_arguments(app: typer.Typer) -> None:
-    for command in app.registered_commands:
-        command.callback = command.callback and common.noting_arguments(command.callback)
-    for group in app.registered_groups:
-        if group.typer_instance:
-            _note_arguments(group.typer_instance)
 
 
 def main() -> None:

@@ -1,20 +1,24 @@
-"""The options that all commands share, and the way from a study to its output."""
+"""The `command` decorator: the way from shared options to a study, and from a report to the output."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
 import functools
+import inspect
 import json
 import shlex
 import sys
-from collections.abc import Callable, Iterator
+import types
+import typing
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from pyomo_bio import progress
+from pyomo_bio.cli.options import DEFAULTS, SHARED
 from pyomo_bio.errors import InputError, PyomoBioError
 
 if TYPE_CHECKING:
@@ -22,45 +26,87 @@ if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
     from pyomo_bio.study.study import Study
 
-StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or the name of a library study.")]
-SetOption = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted study key to a TOML value. Repeatable."),
-]
-SeedOption = Annotated[int, typer.Option("--seed", help="The seed of everything random.")]
-OutOption = Annotated[
-    Path | None, typer.Option("--out", metavar="DIR", help="Write report.html, tables and plots here.")
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-
-WorkersOption = Annotated[int, typer.Option("--workers", metavar="N", help="Run independent tasks in N processes.")]
-SchedulerOption = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run them on the Dask cluster at this address.")
-]
-
-_INTERRUPTED = 130
-_arguments: dict[str, Any] = {}  # of the running command
+_INTERRUPTED = 130  # the shells' status for Ctrl-C
 
 
-def noting_arguments(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep a command's arguments, so that --seed and --workers have their shared effects in every command."""
+class Context:
+    """The shared options of the running command. Those that it does not offer have their defaults."""
 
-    @functools.wraps(command)
-    def noted(**arguments: Any) -> Any:
-        _arguments.clear()
-        _arguments.update(arguments)
-        return command(**arguments)
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.offered = set(given)
+        self._values = {**DEFAULTS, **given}
+        self.seed: int = self._values["seed"]
+        self.out: Path | None = self._values["out"]
+        self.as_json: bool = self._values["json"]
 
-    return noted
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The study's keys that --set and --solver change."""
+        from pyomo_bio.study.document import parse_setting
+
+        settings = dict(map(parse_setting, self._values["set"] or []))
+        if self._values["solver"] is not None:
+            settings["solver.name"] = self._values["solver"]
+        return settings
+
+    @property
+    def workers(self) -> Workers:
+        """With --out, finished tasks are saved there, and the same command resumes from them."""
+        return self._workers(self.out and self.out / "checkpoint")
+
+    @functools.cached_property
+    def study(self) -> Study:
+        from pyomo_bio.study.study import load_study
+
+        study = load_study(self._values["study"], self.settings)
+        if "workers" in self.offered:
+            study.solver = dataclasses.replace(study.solver, workers=self._workers(None))
+        return study
+
+    def _workers(self, checkpoint: Path | None) -> Workers:
+        from pyomo_bio.parallel import Workers
+
+        count = self._values["workers"]
+        scheduler = self._values["scheduler"]
+        if scheduler and count != 1:
+            raise InputError("give either --workers or --scheduler, not both")
+        return Workers(scheduler or count, checkpoint)
 
 
-def chosen_workers(workers: int, scheduler: str | None, out: Path | None) -> Workers:
-    """With --out, finished tasks are saved there, and the same command resumes from them."""
-    from pyomo_bio.parallel import Workers
+def command(*shared: str) -> Callable[[Callable[..., Report]], Callable[..., None]]:
+    """Turn `make(context, <its own options>) -> Report` into a command that also has these shared options.
 
-    if scheduler and workers != 1:
-        raise InputError("give either --workers or --scheduler, not both")
-    return Workers(scheduler or workers, out and out / "checkpoint")
+    The help lists STUDY first, then the command's own options, then the shared ones in the order given.
+    """
+
+    def decorate(make: Callable[..., Report]) -> Callable[..., None]:
+        @functools.wraps(make)
+        def run(**arguments: Any) -> None:
+            context = Context({name: arguments.pop(name) for name in shared})
+            _deliver(lambda: make(context, **arguments), context)
+
+        first = [_shared_parameter(name) for name in shared if name == "study"]
+        last = [_shared_parameter(name) for name in shared if name != "study"]
+        parameters = [*first, *_own_parameters(make), *last]
+        # Typer reads a command's options from these two.
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate
+
+
+def _shared_parameter(name: str) -> inspect.Parameter:
+    default = DEFAULTS.get(name, inspect.Parameter.empty)
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=SHARED[name])
+
+
+def _own_parameters(make: Callable[..., Report]) -> list[inspect.Parameter]:
+    """Those after the context. The other annotations stay unresolved, since they name what is slow to import."""
+    parameters = list(inspect.signature(make).parameters.values())[1:]
+    written = types.SimpleNamespace(__annotations__={item.name: item.annotation for item in parameters})
+    resolved = typing.get_type_hints(written, make.__globals__, include_extras=True)
+    return [item.replace(kind=item.KEYWORD_ONLY, annotation=resolved[item.name]) for item in parameters]
 
 
 @contextlib.contextmanager
@@ -77,9 +123,10 @@ def exit_status(as_json: bool = False) -> Iterator[None]:
         raise typer.Exit(_INTERRUPTED if stopped else 2 if isinstance(error, InputError) else 1) from None
 
 
-def deliver(make: Callable[[], Report], out: Path | None, as_json: bool) -> None:
+def _deliver(make: Callable[[], Report], context: Context) -> None:
     """Do the work, then print its report and write its files."""
-    with exit_status(as_json):
+    out = context.out
+    with exit_status(context.as_json):
         from pyomo_bio.report import console, files
 
         progress.show_without_terminal()
@@ -88,28 +135,13 @@ def deliver(make: Callable[[], Report], out: Path | None, as_json: bool) -> None
         # Whatever a library prints must not spoil the JSON.
         with contextlib.redirect_stdout(sys.stderr), progress.task(""):
             report = make()
-        if as_json:
+        if context.as_json:
             print(files.as_json(report.data))
         else:
             console.show(report)
     if out is not None:
+        report.command = shlex.join(["pyomo-bio", *sys.argv[1:]])
+        report.seed = context.seed if "seed" in context.offered else None
         with exit_status():
-            report.command, report.seed = shlex.join(["pyomo-bio", *sys.argv[1:]]), _arguments.get("seed")
             files.write(report, out)
         print(f"Files are in {out}; open report.html", file=sys.stderr)
-
-
-def run_study(
-    source: str, settings: list[str] | None, out: Path | None, as_json: bool, make: Callable[[Study], Report]
-) -> None:
-    def load_and_make() -> Report:
-        from pyomo_bio.study.document import parse_setting
-        from pyomo_bio.study.study import load_study
-
-        study = load_study(source, dict(map(parse_setting, settings or [])))
-        if "workers" in _arguments:
-            workers = chosen_workers(_arguments["workers"], _arguments.get("scheduler"), None)
-            study.solver = dataclasses.replace(study.solver, workers=workers)
-        return make(study)
-
-    deliver(load_and_make, out, as_json)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyomo_bio.cli import common
+from pyomo_bio.cli.common import Context, command
+from pyomo_bio.cli.options import PARALLEL
 
 if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
@@ -27,43 +28,34 @@ def register(app: typer.Typer) -> None:
     app.command()(bench)
 
 
+@command("set", "seed", *PARALLEL, "out", "json")
 def bench(
+    context: Context,
     studies: StudiesArgument = None,
     method: MethodsOption = None,
     solver: SolversOption = None,
     preset: PresetsOption = None,
     seeds: SeedsOption = 1,
-    set: common.SetOption = None,
-    seed: common.SeedOption = 0,
-    workers: common.WorkersOption = 1,
-    scheduler: common.SchedulerOption = None,
-    out: common.OutOption = None,
-    json: common.JsonOption = False,
-) -> None:
+) -> Report:
     """Compare methods, solvers and presets on published problems or your own.
 
     Repeat --method, --solver and --preset, or list their values with commas.
     """
+    from pyomo_bio.bench.run import benchmark
+    from pyomo_bio.report.bench import bench_part
+    from pyomo_bio.report.report import Report
 
-    def make() -> Report:
-        from pyomo_bio.bench.run import benchmark
-        from pyomo_bio.report.bench import bench_part
-        from pyomo_bio.report.report import Report
-        from pyomo_bio.study.document import parse_setting
-
-        result = benchmark(
-            studies or None,
-            methods=_split(method) or None,
-            solvers=_split(solver),
-            presets=_split(preset),
-            set=dict(map(parse_setting, set or [])),
-            seed=seed,
-            seeds=seeds,
-            workers=common.chosen_workers(workers, scheduler, out),
-        )
-        return Report(result.to_dict(), [bench_part(result)])
-
-    common.deliver(make, out, json)
+    result = benchmark(
+        studies or None,
+        methods=_split(method) or None,
+        solvers=_split(solver),
+        presets=_split(preset),
+        set=context.settings,
+        seed=context.seed,
+        seeds=seeds,
+        workers=context.workers,
+    )
+    return Report(result.to_dict(), [bench_part(result)])
 
 
 def _split(values: list[str] | None) -> list[str]:

@@ -8,24 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pyomo_bio.cli.common import (
-    JsonOption,
-    OutOption,
-    SchedulerOption,
-    SeedOption,
-    SetOption,
-    StudyArgument,
-    WorkersOption,
-    chosen_workers,
-    run_study,
-)
-from pyomo_bio.cli.solver_option import SolverOption, with_solver
+from pyomo_bio.cli.common import Context, command
+from pyomo_bio.cli.options import PARALLEL, USUAL
 from pyomo_bio.errors import InputError
 
 if TYPE_CHECKING:
     from pyomo_bio.campaign.campaign import Campaign
     from pyomo_bio.report.report import Report
-    from pyomo_bio.study.study import Study
 
 JournalOption = Annotated[
     Path | None, typer.Option("--journal", metavar="FILE", help="The campaign's record; by default beside the study.")
@@ -35,41 +24,31 @@ _SHEET_NAME = re.compile(r"batch-(\d{3,6})")
 
 def register(app: typer.Typer) -> None:
     campaign = typer.Typer(no_args_is_help=True, help="Improve the batch from run to run.")
-    for command in (ask, tell, status, undo, simulate, compare, adequacy):
-        campaign.command()(command)
+    for each in (ask, tell, status, undo, simulate, compare, adequacy):
+        campaign.command()(each)
     app.add_typer(campaign, name="campaign")
 
 
-def ask(
-    study: StudyArgument,
-    journal: JournalOption = None,
-    solver: SolverOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-) -> None:
+@command("solver", *USUAL)
+def ask(context: Context, journal: JournalOption = None) -> Report:
     """Say which batches to run next and why, and write a blank data sheet for each."""
+    from pyomo_bio.report.campaign import request_part, status_part, write_sheet
+    from pyomo_bio.report.report import Report
 
-    def make(loaded: Study) -> Report:
-        from pyomo_bio.report.campaign import request_part, status_part, write_sheet
-        from pyomo_bio.report.report import Report
-
-        campaign, path = _opened(loaded, journal, seed)
-        requests = campaign.ask()
-        folder = out or path.with_name(f"{path.stem.removesuffix('.journal')}.sheets")
-        sheets = {request.number: write_sheet(campaign, request, folder) for request in requests}
-        state = campaign.status()
-        data = {"requests": [{**request.to_dict(), "sheet": str(sheets[request.number])} for request in requests]}
-        data |= {key: getattr(state, key) for key in ("method", "recommendation", "converged", "notes")}
-        parts = [request_part(request, sheets[request.number]) for request in requests]
-        return Report({**data, "journal": str(path)}, [status_part(state, path, history=False), *parts])
-
-    run_study(study, with_solver(set, solver), out, json, make)
+    campaign, path = _opened(context, journal)
+    requests = campaign.ask()
+    folder = context.out or path.with_name(f"{path.stem.removesuffix('.journal')}.sheets")
+    sheets = {request.number: write_sheet(campaign, request, folder) for request in requests}
+    state = campaign.status()
+    data = {"requests": [{**request.to_dict(), "sheet": str(sheets[request.number])} for request in requests]}
+    data |= {key: getattr(state, key) for key in ("method", "recommendation", "converged", "notes")}
+    parts = [request_part(request, sheets[request.number]) for request in requests]
+    return Report({**data, "journal": str(path)}, [status_part(state, path, history=False), *parts])
 
 
+@command(*USUAL)
 def tell(
-    study: StudyArgument,
+    context: Context,
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The batch's readings.")] = None,
     batch: Annotated[
         int | None, typer.Option(metavar="N", help="Its number; by default the sheet's, or else the first open one.")
@@ -85,149 +64,91 @@ def tell(
     failed: Annotated[bool, typer.Option("--failed", help="Learn nothing from it, and ask for it again.")] = False,
     again: Annotated[bool, typer.Option("--again", help="Accept readings equal to an earlier batch's.")] = False,
     journal: JournalOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-) -> None:
+) -> Report:
     """Record a finished batch."""
+    from pyomo_bio.data.reader import read_run
+    from pyomo_bio.study.document import parse_setting
+    from pyomo_bio.study.sections.campaign import reading
 
-    def make(loaded: Study) -> Report:
-        from pyomo_bio.data.reader import read_run
-        from pyomo_bio.study.document import parse_setting
-        from pyomo_bio.study.sections.campaign import reading
-
-        for option, texts in (("--applied", applied), ("--read", read)):
-            if any("=" not in text for text in texts or []):
-                raise InputError("expected a name, then =, then its value", option)
-        campaign, _ = _opened(loaded, journal, seed)
-        named = file and _SHEET_NAME.fullmatch(file.stem)
-        told = campaign.tell(
-            read_run(file, **reading(read or [])) if file else None,
-            batch=int(named[1]) if named and batch is None else batch,
-            applied=dict(map(parse_setting, applied or [])),
-            objective=objective,
-            failed=failed,
-            again=again,
-        )
-        return _changed(campaign, "Recorded", told)
-
-    run_study(study, set, out, json, make)
+    for option, texts in (("--applied", applied), ("--read", read)):
+        if any("=" not in text for text in texts or []):
+            raise InputError("expected a name, then =, then its value", option)
+    campaign, _ = _opened(context, journal)
+    named = file and _SHEET_NAME.fullmatch(file.stem)
+    told = campaign.tell(
+        read_run(file, **reading(read or [])) if file else None,
+        batch=int(named[1]) if named and batch is None else batch,
+        applied=dict(map(parse_setting, applied or [])),
+        objective=objective,
+        failed=failed,
+        again=again,
+    )
+    return _changed(campaign, "Recorded", told)
 
 
-def status(
-    study: StudyArgument,
-    journal: JournalOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-) -> None:
+@command(*USUAL)
+def status(context: Context, journal: JournalOption = None) -> Report:
     """Show the batches so far, those that are open, and the best operation known."""
+    from pyomo_bio.report.campaign import request_part, status_part
+    from pyomo_bio.report.report import Report
 
-    def make(loaded: Study) -> Report:
-        from pyomo_bio.report.campaign import request_part, status_part
-        from pyomo_bio.report.report import Report
-
-        campaign, path = _opened(loaded, journal, seed)
-        state = campaign.status()
-        return Report(state.to_dict(), [status_part(state, path), *map(request_part, state.open)])
-
-    run_study(study, set, out, json, make)
+    campaign, path = _opened(context, journal)
+    state = campaign.status()
+    return Report(state.to_dict(), [status_part(state, path), *map(request_part, state.open)])
 
 
-def undo(
-    study: StudyArgument,
-    journal: JournalOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-) -> None:
+@command(*USUAL)
+def undo(context: Context, journal: JournalOption = None) -> Report:
     """Take back the last batch that was told, and all that was asked since."""
-
-    def make(loaded: Study) -> Report:
-        campaign, _ = _opened(loaded, journal, seed)
-        return _changed(campaign, "Took back", campaign.undo())
-
-    run_study(study, set, out, json, make)
+    campaign, _ = _opened(context, journal)
+    return _changed(campaign, "Took back", campaign.undo())
 
 
-def simulate(
-    study: StudyArgument,
-    solver: SolverOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-) -> None:
+@command("solver", *USUAL)
+def simulate(context: Context) -> Report:
     """Run a whole campaign against the study's simulated plant."""
+    from pyomo_bio.report.campaign import campaign_part
+    from pyomo_bio.report.report import Report
 
-    def make(loaded: Study) -> Report:
-        from pyomo_bio.report.campaign import campaign_part
-        from pyomo_bio.report.report import Report
-
-        result = loaded.run("campaign", seed=seed)
-        return Report(result.to_dict(), [campaign_part(result)])
-
-    run_study(study, with_solver(set, solver), out, json, make)
+    result = context.study.run("campaign", seed=context.seed)
+    return Report(result.to_dict(), [campaign_part(result)])
 
 
+@command(*PARALLEL, "solver", *USUAL)
 def compare(
-    study: StudyArgument,
+    context: Context,
     method: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME[,KEY=VALUE]", help="A method, with [campaign] keys of its own. Repeatable."),
     ] = None,
     seeds: Annotated[int, typer.Option(metavar="N", help="Campaigns for each method.")] = 10,
-    workers: WorkersOption = 1,
-    scheduler: SchedulerOption = None,
-    solver: SolverOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-) -> None:
+) -> Report:
     """Compare methods over several seeds on the study's simulated plant."""
+    from pyomo_bio.report.campaign import comparison_part
+    from pyomo_bio.report.report import Report
+    from pyomo_bio.study.sections.campaign import variant
 
-    def make(loaded: Study) -> Report:
-        from pyomo_bio.report.campaign import comparison_part
-        from pyomo_bio.report.report import Report
-        from pyomo_bio.study.sections.campaign import variant
-
-        options: dict[str, Any] = {"methods": {text: variant(text) for text in method}} if method else {}
-        where = chosen_workers(workers, scheduler, out)
-        result = loaded.run("campaign", seed=seed, action="compare", seeds=seeds, workers=where, **options)
-        return Report(result.to_dict(), [comparison_part(result)])
-
-    run_study(study, with_solver(set, solver), out, json, make)
+    options: dict[str, Any] = {"methods": {text: variant(text) for text in method}} if method else {}
+    where = context.workers
+    result = context.study.run("campaign", seed=context.seed, action="compare", seeds=seeds, workers=where, **options)
+    return Report(result.to_dict(), [comparison_part(result)])
 
 
-def adequacy(
-    study: StudyArgument,
-    journal: JournalOption = None,
-    solver: SolverOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-) -> None:
+@command("solver", *USUAL)
+def adequacy(context: Context, journal: JournalOption = None) -> Report:
     """Check whether fitting alone could settle at the plant's optimum, or at the best real batch so far."""
+    from pyomo_bio.report.campaign import adequacy_part
+    from pyomo_bio.report.report import Report
 
-    def make(loaded: Study) -> Report:
-        from pyomo_bio.report.campaign import adequacy_part
-        from pyomo_bio.report.report import Report
-
-        result = loaded.run("campaign", seed=seed, action="adequacy", journal=journal)
-        return Report(result.to_dict(), [adequacy_part(result)])
-
-    run_study(study, with_solver(set, solver), out, json, make)
+    result = context.study.run("campaign", seed=context.seed, action="adequacy", journal=journal)
+    return Report(result.to_dict(), [adequacy_part(result)])
 
 
-def _opened(study: Study, journal: Path | None, seed: int) -> tuple[Campaign, Path]:
+def _opened(context: Context, journal: Path | None) -> tuple[Campaign, Path]:
     from pyomo_bio.study.sections.campaign import journal_path
 
-    return study.run("campaign", seed=seed, action="open", journal=journal), journal_path(study, journal)
+    campaign = context.study.run("campaign", seed=context.seed, action="open", journal=journal)
+    return campaign, journal_path(context.study, journal)
 
 
 def _changed(campaign: Campaign, title: str, told: Any) -> Report:

@@ -6,28 +6,24 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from pyomo_bio.cli.common import JsonOption, OutOption, SeedOption, SetOption, StudyArgument, run_study
+from pyomo_bio.cli.common import Context, command
+from pyomo_bio.cli.options import USUAL
 
 if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
-    from pyomo_bio.study.study import Study
 
 
 def register(app: typer.Typer) -> None:
     app.command()(check)
 
 
-def check(
-    study: StudyArgument, set: SetOption = None, seed: SeedOption = 0, out: OutOption = None, json: JsonOption = False
-) -> None:
+@command(*USUAL)
+def check(context: Context) -> Report:
     """Show what is read from the data files, before any fit. With --out, plot it too."""
-    run_study(study, set, out, json, _report)
-
-
-def _report(study: Study) -> Report:
     from pyomo_bio.estimation.problem import FitProblem
     from pyomo_bio.report.check import check_report
 
+    study = context.study
     with study.locating():
         report = check_report(study.model, study.runs, study.measurements)
     if study.has("fit") and study.runs:

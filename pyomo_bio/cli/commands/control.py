@@ -6,33 +6,22 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from pyomo_bio.cli import common
+from pyomo_bio.cli.common import Context, command
+from pyomo_bio.cli.options import PARALLEL
 
 if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
-    from pyomo_bio.study.study import Study
 
 
 def register(app: typer.Typer) -> None:
     app.command()(control)
 
 
-def control(
-    study: common.StudyArgument,
-    set: common.SetOption = None,
-    seed: common.SeedOption = 0,
-    workers: common.WorkersOption = 1,
-    scheduler: common.SchedulerOption = None,
-    out: common.OutOption = None,
-    json: common.JsonOption = False,
-) -> None:
+@command("study", "set", "seed", *PARALLEL, "out", "json")
+def control(context: Context) -> Report:
     """Compare strategies that act within the batch, on a simulated plant."""
+    from pyomo_bio.report.control import control_parts
+    from pyomo_bio.report.report import Report
 
-    def make(loaded: Study) -> Report:
-        from pyomo_bio.report.control import control_parts
-        from pyomo_bio.report.report import Report
-
-        result = loaded.run("control", seed=seed, workers=common.chosen_workers(workers, scheduler, out))
-        return Report(result.to_dict(), control_parts(result))
-
-    common.run_study(study, set, out, json, make)
+    result = context.study.run("control", seed=context.seed, workers=context.workers)
+    return Report(result.to_dict(), control_parts(result))

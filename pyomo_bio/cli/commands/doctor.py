@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyomo_bio.cli.common import JsonOption, OutOption, deliver
+from pyomo_bio.cli.common import Context, command
 
 if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
@@ -18,19 +18,16 @@ def register(app: typer.Typer) -> None:
     app.command()(doctor)
 
 
-def doctor(solver: _Also = None, out: OutOption = None, json: JsonOption = False) -> None:
+@command("out", "json")
+def doctor(context: Context, solver: _Also = None) -> Report:
     """List the solvers that are found, try each on a small problem, and say how to get the rest."""
-    deliver(lambda: _report(solver or []), out, json)
-
-
-def _report(also: list[str]) -> Report:
     import pandas as pd
 
     from pyomo_bio.arrays import plain
     from pyomo_bio.cli.doctor import examine_solvers, package_versions
     from pyomo_bio.report.report import Part, Report
 
-    packages, solvers = package_versions(), examine_solvers(also)
+    packages, solvers = package_versions(), examine_solvers(solver or [])
     table = pd.DataFrame(
         {
             "--solver": item.name,

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyomo_bio.cli.common import JsonOption, SeedOption, SetOption, StudyArgument, run_study
+from pyomo_bio.cli.common import Context, command
 from pyomo_bio.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
-    from pyomo_bio.study.study import Study
 
 _Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Write the NL files to this folder.")]
 _Task = Annotated[
@@ -24,26 +23,17 @@ def register(app: typer.Typer) -> None:
     app.command()(export)
 
 
-def export(
-    study: StudyArgument,
-    out: _Folder,
-    task: _Task = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    json: JsonOption = False,
-) -> None:
+@command("study", "set", "seed", "json")
+def export(context: Context, out: _Folder, task: _Task = None) -> Report:
     """Run a task, and write each program that it solves as an AMPL NL file."""
-    run_study(study, set, None, json, lambda loaded: _report(loaded, task, out, seed))
-
-
-def _report(study: Study, task: str | None, folder: Path, seed: int) -> Report:
     from pyomo_bio.engine.export import export_nl
     from pyomo_bio.report.report import Part, Report
 
+    study = context.study
     task = task or ("optimize" if study.has("optimize") else "fit")
-    with export_nl(folder) as files:
+    with export_nl(out) as files:
         try:
-            study.run(task, seed=seed)
+            study.run(task, seed=context.seed)
         except SolveError as error:
             written = f". Written all the same: {', '.join(map(str, files))}" if files else ""
             raise SolveError(f"{error}{written}") from None

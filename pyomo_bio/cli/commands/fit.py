@@ -6,65 +6,45 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyomo_bio.cli.common import (
-    JsonOption,
-    OutOption,
-    SchedulerOption,
-    SeedOption,
-    SetOption,
-    StudyArgument,
-    WorkersOption,
-    chosen_workers,
-    run_study,
-)
-from pyomo_bio.cli.solver_option import SolverOption, with_solver
+from pyomo_bio.cli.common import Context, command
+from pyomo_bio.cli.options import PARALLEL, USUAL
 
 if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
-    from pyomo_bio.study.study import Study
 
 
 def register(app: typer.Typer) -> None:
     app.command()(fit)
 
 
+@command("solver", *USUAL, *PARALLEL)
 def fit(
-    study: StudyArgument,
+    context: Context,
     method: Annotated[str | None, typer.Option(help="collocation, or shooting (the default past 20 runs).")] = None,
     select: Annotated[bool, typer.Option("--select", help="Estimate only what the data determine.")] = False,
     profile: Annotated[bool, typer.Option("--profile", help="Add profile-likelihood intervals.")] = False,
     bootstrap: Annotated[int, typer.Option(metavar="N", help="Add intervals from N resampled fits.")] = 0,
     cross_validate: Annotated[bool, typer.Option("--cross-validate", help="Predict each run from the others.")] = False,
-    solver: SolverOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-    workers: WorkersOption = 1,
-    scheduler: SchedulerOption = None,
-) -> None:
+) -> Report:
     """Estimate parameters from the measured runs, and say how far to trust them."""
+    from pyomo_bio.report import fit as parts
+    from pyomo_bio.report.report import Report
 
-    def make(loaded: Study) -> Report:
-        from pyomo_bio.report import fit as parts
-        from pyomo_bio.report.report import Report
-
-        spec, where = loaded.section("fit", required=True), chosen_workers(workers, scheduler, out)
-        result = loaded.run("fit", seed=seed, method=method, workers=where, select=select)
-        report = Report(result.to_dict(), [parts.fit_part(result), parts.trust_part(result), parts.bands_part(result)])
-        with loaded.locating("fit"):
-            if cross_validate or spec.cross_validate:
-                validation = result.cross_validate(workers=where)
-                report.data["cross_validation"] = validation.to_dict()
-                report.parts.append(parts.validation_part(validation))
-            if profile or spec.profile:
-                profiles = result.profile(spec.profile if isinstance(spec.profile, list) else (), workers=where)
-                report.data["profiles"] = profiles.to_dict()
-                report.parts.append(parts.profiles_part(profiles))
-            if samples := bootstrap or spec.bootstrap:
-                resampled = result.bootstrap(samples, resample=spec.resample, seed=seed, workers=where)
-                report.data["bootstrap"] = resampled.to_dict()
-                report.parts.append(parts.bootstrap_part(resampled))
-        return report
-
-    run_study(study, with_solver(set, solver), out, json, make)
+    study = context.study
+    spec, where = study.section("fit", required=True), context.workers
+    result = study.run("fit", seed=context.seed, method=method, workers=where, select=select)
+    report = Report(result.to_dict(), [parts.fit_part(result), parts.trust_part(result), parts.bands_part(result)])
+    with study.locating("fit"):
+        if cross_validate or spec.cross_validate:
+            validation = result.cross_validate(workers=where)
+            report.data["cross_validation"] = validation.to_dict()
+            report.parts.append(parts.validation_part(validation))
+        if profile or spec.profile:
+            profiles = result.profile(spec.profile if isinstance(spec.profile, list) else (), workers=where)
+            report.data["profiles"] = profiles.to_dict()
+            report.parts.append(parts.profiles_part(profiles))
+        if samples := bootstrap or spec.bootstrap:
+            resampled = result.bootstrap(samples, resample=spec.resample, seed=context.seed, workers=where)
+            report.data["bootstrap"] = resampled.to_dict()
+            report.parts.append(parts.bootstrap_part(resampled))
+    return report

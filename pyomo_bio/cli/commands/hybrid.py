@@ -6,21 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyomo_bio.cli.common import (
-    JsonOption,
-    OutOption,
-    SchedulerOption,
-    SeedOption,
-    SetOption,
-    StudyArgument,
-    WorkersOption,
-    chosen_workers,
-    run_study,
-)
+from pyomo_bio.cli.common import Context, command
+from pyomo_bio.cli.options import PARALLEL, USUAL
 
 if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
-    from pyomo_bio.study.study import Study
 
 MethodOption = Annotated[
     str | None,
@@ -33,27 +23,15 @@ def register(app: typer.Typer) -> None:
     app.command()(hybrid)
 
 
-def hybrid(
-    study: StudyArgument,
-    method: MethodOption = None,
-    validate: ValidateOption = False,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-    workers: WorkersOption = 1,
-    scheduler: SchedulerOption = None,
-) -> None:
+@command(*USUAL, *PARALLEL)
+def hybrid(context: Context, method: MethodOption = None, validate: ValidateOption = False) -> Report:
     """Learn unknown rates from the runs. --out saves them as learned.json."""
+    from pyomo_bio.report.hybrid import hybrid_parts
+    from pyomo_bio.report.report import Report
 
-    def report(loaded: Study) -> Report:
-        from pyomo_bio.report.hybrid import hybrid_parts
-        from pyomo_bio.report.report import Report
-
-        pool = chosen_workers(workers, scheduler, out)
-        result = loaded.run("hybrid", seed=seed, method=method, validate=validate or None, workers=pool)
-        if out is not None:
-            result.save(out / "learned.json")
-        return Report(result.to_dict(), hybrid_parts(result, loaded.plant if loaded.has("simulated_runs") else None))
-
-    run_study(study, set, out, json, report)
+    study = context.study
+    pool = context.workers
+    result = study.run("hybrid", seed=context.seed, method=method, validate=validate or None, workers=pool)
+    if context.out is not None:
+        result.save(context.out / "learned.json")
+    return Report(result.to_dict(), hybrid_parts(result, study.plant if study.has("simulated_runs") else None))

@@ -6,22 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyomo_bio.cli.common import (
-    JsonOption,
-    OutOption,
-    SchedulerOption,
-    SeedOption,
-    SetOption,
-    StudyArgument,
-    WorkersOption,
-    run_study,
-)
-from pyomo_bio.cli.solver_option import SolverOption, with_solver
+from pyomo_bio.cli.common import Context, command
+from pyomo_bio.cli.options import PARALLEL, USUAL
 from pyomo_bio.errors import one_of
 
 if TYPE_CHECKING:
     from pyomo_bio.report.report import Report
-    from pyomo_bio.study.study import Study
 
 
 _METHODS = ("collocation", "shooting", "idp")
@@ -32,22 +22,9 @@ def register(app: typer.Typer) -> None:
     app.command()(optimize)
 
 
-def optimize(
-    study: StudyArgument,
-    method: MethodOption = None,
-    solver: SolverOption = None,
-    set: SetOption = None,
-    seed: SeedOption = 0,
-    out: OutOption = None,
-    json: JsonOption = False,
-    workers: WorkersOption = 1,
-    scheduler: SchedulerOption = None,
-) -> None:
+@command("solver", *USUAL, *PARALLEL)
+def optimize(context: Context, method: MethodOption = None) -> Report:
     """Find the best next batch, after a fit if the study has one."""
-    run_study(study, with_solver(set, solver), out, json, lambda loaded: _report(loaded, seed, method))
-
-
-def _report(study: Study, seed: int, method: str | None) -> Report:
     from pyomo_bio.arrays import plain
     from pyomo_bio.nlp.external import require
     from pyomo_bio.report.fit import fit_part
@@ -55,14 +32,15 @@ def _report(study: Study, seed: int, method: str | None) -> Report:
     from pyomo_bio.report.report import Report
     from pyomo_bio.study.sections.optimize import problem
 
+    study = context.study
     problem(study)  # a mistake in it should not wait for the fit
     if method is not None:
         one_of(method, _METHODS, "--method")
     with study.locating("solver"):
         require(study.solver)
-    fitted = study.run("fit", seed=seed) if study.has("fit") else None
-    model = fitted.model if fitted and not study.has("hybrid") else study.best_model(seed)
-    best = study.run("optimize", seed=seed, method=method, model=model)
+    fitted = study.run("fit", seed=context.seed) if study.has("fit") else None
+    model = fitted.model if fitted and not study.has("hybrid") else study.best_model(context.seed)
+    best = study.run("optimize", seed=context.seed, method=method, model=model)
     report = Report(best.to_dict(), [optimum_part(best)])
     if fitted:
         report.data["fit"] = fitted.to_dict()
