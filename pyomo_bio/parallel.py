@@ -19,6 +19,7 @@ from typing import Any
 from pyomo_bio import progress
 from pyomo_bio._version import __version__
 from pyomo_bio.errors import InputError, SolveError, whole
+from pyomo_bio.storage import check_format, write_atomically
 
 CHECKPOINT_FORMAT = 1
 _POOL_ATTEMPTS = 3
@@ -160,10 +161,10 @@ class _Checkpoint:
         for index, path in enumerate(self._paths):
             try:
                 record = json.loads(path.read_text(encoding="utf-8"))
-                if record["format"] == CHECKPOINT_FORMAT:
-                    results[index] = record["result"]
+                check_format(record["format"], CHECKPOINT_FORMAT)
+                results[index] = record["result"]
             except (OSError, ValueError, KeyError, TypeError):
-                continue  # absent, or cut short by a kill: the task is simply done again
+                continue  # absent, damaged or of a later release: the task is simply done again
         return results
 
     def store(self, index: int, text: str) -> None:
@@ -172,6 +173,6 @@ class _Checkpoint:
         path = self._paths[index]
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(f'{{"format": {CHECKPOINT_FORMAT}, "result": {text}}}', encoding="utf-8")
+            write_atomically(path, f'{{"format": {CHECKPOINT_FORMAT}, "result": {text}}}'.encode())
         except OSError as error:
             raise InputError(f"cannot save to {str(path.parent)!r} ({error.strerror}); choose another folder") from None

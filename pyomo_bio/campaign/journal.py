@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from pyomo_bio.campaign.batch import digest_of
 from pyomo_bio.errors import InputError
+from pyomo_bio.storage import check_format, write_atomically
 
 FORMAT = 1
 MAX_BYTES = 200_000_000
@@ -49,8 +50,7 @@ class Journal:
         version = record.pop("format", None) if isinstance(record, dict) else None
         if type(version) is not int:
             raise self._damaged("it is no campaign's journal")
-        if version != FORMAT:
-            raise self._error(f"this release reads journals of format {FORMAT}, not {version}; upgrade pyomo_bio")
+        check_format(version, FORMAT, str(self.path))
         if record.pop("checksum", None) != digest_of(record):
             raise self._damaged("it was changed by another program")
         return dict(record)
@@ -82,18 +82,10 @@ class Journal:
         text = json.dumps({"format": FORMAT, "checksum": digest_of(record), **record}, allow_nan=False)
         try:
             if self.path.exists():
-                self._replace(self._beside("bak"), self.path.read_bytes())
-            self._replace(self.path.resolve(), text.encode())
+                write_atomically(self._beside("bak"), self.path.read_bytes())
+            write_atomically(self.path, text.encode())
         except OSError as error:
             raise self._unwritable(error) from None
-
-    def _replace(self, path: Path, content: bytes) -> None:
-        draft = path.with_name(f"{path.name}.tmp")
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
 
     def _beside(self, ending: str) -> Path:
         return Path(f"{self.path}.{ending}")

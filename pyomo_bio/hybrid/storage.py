@@ -14,6 +14,7 @@ from pyomo_bio.arrays import plain
 from pyomo_bio.errors import InputError, finite, located, positive, whole
 from pyomo_bio.hybrid.network import LearnedRate, Network, Region, Scale
 from pyomo_bio.model.model import Model
+from pyomo_bio.storage import check_format, write_atomically
 
 FORMAT = 1
 MAX_BYTES = 1_000_000
@@ -41,10 +42,9 @@ def as_document(rates: Mapping[str, LearnedRate], values: Mapping[str, float]) -
 
 
 def write_learned(path: Path, rates: Mapping[str, LearnedRate], values: Mapping[str, float]) -> None:
-    partial = path.with_name(path.name + ".part")  # so that a failed write spares an earlier file
+    text = json.dumps(as_document(rates, values), indent=1) + "\n"
     try:
-        partial.write_text(json.dumps(as_document(rates, values), indent=1) + "\n", encoding="utf-8")
-        partial.replace(path)
+        write_atomically(path, text.encode())
     except OSError as error:
         raise InputError(f"the file cannot be written ({error.strerror}); choose another", file=str(path)) from None
 
@@ -81,9 +81,7 @@ def _document(path: Path) -> dict[str, Any]:
         raise InputError(f"this is not valid JSON ({error}); save the rates again") from None
     if not isinstance(document, dict) or document.get("kind") != _KIND:
         raise InputError("this file holds no learned rates; name the learned.json that `hybrid --out` wrote")
-    version = document.get("format")
-    if type(version) is not int or not 1 <= version <= FORMAT:
-        raise InputError(f"this release reads format {FORMAT}, not {version!r}; upgrade pyomo_bio", "format")
+    check_format(document.get("format"), FORMAT)
     return document
 
 

@@ -9,7 +9,6 @@ import hashlib
 import logging
 import os
 import re
-import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +17,8 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 from platformdirs import user_cache_path
+
+from pyomo_bio.storage import write_atomically
 
 CACHE_VARIABLE = "PYOMO_BIO_CACHE"
 _FORMAT = b"pyomo_bio machine code 1\n"
@@ -96,13 +97,7 @@ def _read(path: Path) -> bytes | None:
 def _write(path: Path, code: bytes) -> None:
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        handle, name = tempfile.mkstemp(dir=path.parent, suffix=".part")
-        try:
-            with os.fdopen(handle, "wb") as file:
-                file.write(_seal(path, code) + code)
-            Path(name).replace(path)
-        finally:
-            Path(name).unlink(missing_ok=True)
+        write_atomically(path, _seal(path, code) + code)
         files = list(path.parent.glob("*-" + "[0-9a-f]" * 32 + ".bin"))
         if len(files) > _MOST_FILES:
             for old in sorted(files, key=lambda file: file.stat().st_mtime)[: _MOST_FILES // 4]:

@@ -15,6 +15,7 @@ from pyomo_bio.errors import InputError
 from pyomo_bio.probability.coordinates import Coordinates
 from pyomo_bio.probability.joint import Joint
 from pyomo_bio.probability.mixture import Mixture, describe
+from pyomo_bio.storage import check_format
 
 FORMAT = 1
 _MAX_BYTES = 20_000_000
@@ -41,15 +42,14 @@ def read_posterior(path: str | os.PathLike[str]) -> Mixture:
     try:
         document = json.loads(content)
         record = document.get("posterior", document)["distribution"]
-        version = operator.index(record["format"])
-        mixture = _mixture(record) if version == FORMAT else None
+        check_format(operator.index(record["format"]), FORMAT, file)
+        return _mixture(record)
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
         raise InputError(
             "this is no posterior, or it is damaged; give the result.json that `posterior --out` writes", file=file
         ) from None
-    if mixture is None:
-        raise InputError(f"its format is {str(version)[:20]}, and this version reads {FORMAT}; upgrade", file=file)
-    return mixture
 
 
 def _mixture(record: dict[str, Any]) -> Mixture:

@@ -18,6 +18,7 @@ from pyomo_bio.errors import InputError
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.report import files
 from pyomo_bio.report.report import Part
+from pyomo_bio.storage import write_atomically
 
 
 def campaign_part(result: CampaignResult) -> Part:
@@ -100,11 +101,10 @@ def write_sheet(campaign: Campaign, request: Request, folder: Path) -> Path:
     """A sheet that exists may hold readings, so it is left as it is."""
     path = folder / f"batch-{request.number:03}.csv"
     if not path.exists():
-        draft = path.with_suffix(".tmp")
+        blank = pd.DataFrame(campaign.sheet(request)).fillna(math.nan)
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            files.write_csv(pd.DataFrame(campaign.sheet(request)).fillna(math.nan), draft)
-            draft.replace(path)
+            write_atomically(path, files.as_csv(blank))
         except OSError as error:
             raise InputError(
                 f"cannot write {str(path)!r} ({error.strerror}); choose another folder with --out"

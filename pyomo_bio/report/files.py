@@ -50,7 +50,7 @@ def write(report: Report, folder: Path) -> None:
                 frames = {**part.tables, **{name: make() for name, make in part.long_tables.items()}}
                 for name, frame in frames.items():
                     path = _unused(folder, name, ".csv", used)
-                    write_csv(frame, path)
+                    path.write_bytes(as_csv(frame))
                     sheets[path.stem] = frame
                 pictures = {}
                 for name, draw in part.figures.items():
@@ -111,8 +111,9 @@ def write_workbook(frames: dict[str, pd.DataFrame], path: Path) -> None:
         book.save(file)
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    frame.map(_inert).rename(columns=_inert).to_csv(path, index=False, encoding="utf-8", errors="replace")
+def as_csv(frame: pd.DataFrame) -> bytes:
+    text: str = frame.map(_inert).rename(columns=_inert).to_csv(index=False)
+    return text.encode(errors="replace")
 
 
 def _inert(value: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.library import shipped
+from pyomo_bio.storage import check_format
 
 FORMAT = 1
 MAX_BYTES = 10_000_000
@@ -92,14 +93,13 @@ def _parsed(path: Path) -> dict[str, Any]:
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             hint = "; in a path, write / for \\" if "\\" in str(error) or "hex value" in str(error) else ""
             raise InputError(f"this is not valid TOML: {error}{hint}") from None
-        check_format(document)
+        check_version(document)
     return document
 
 
-def check_format(document: Mapping[str, Any]) -> None:
-    version = document.get("format", FORMAT)
-    if type(version) is not int or not 1 <= version <= FORMAT:
-        raise InputError(f"this release reads format {FORMAT}, not {version!r}; upgrade pyomo_bio", "format")
+def check_version(document: Mapping[str, Any]) -> None:
+    """A study need not state its format."""
+    check_format(document.get("format", FORMAT), FORMAT)
 
 
 def _decode(data: bytes) -> str:

@@ -45,7 +45,7 @@ class Study:
         with self.locating():
             for key, value in changes.items():
                 document.assign(self._tables, key, value)
-            document.check_format(self._tables)
+            document.check_version(self._tables)
             for name in self._tables:
                 if name not in (*SECTIONS, "format"):
                     raise unknown("table", name, SECTIONS, name)

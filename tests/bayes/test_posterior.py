@@ -185,5 +185,5 @@ def test_bad_arguments_are_refused(options, message):
 @pytest.mark.parametrize("text", ["", "[]", '{"distribution": {"format": 1}}', '{"distribution": {"format": 2}}'])
 def test_a_damaged_or_newer_file_is_refused(tmp_path, text):
     (tmp_path / "result.json").write_text(text)
-    with pytest.raises(pb.InputError, match="format is 2" if "2" in text else "damaged"):
+    with pytest.raises(pb.InputError, match="format 1, not 2" if "2" in text else "damaged"):
         read_posterior(tmp_path / "result.json")
