@@ -21,7 +21,7 @@ from peers import growth, yeast_fit
 
 import pyomo_bio as pb
 from pyomo_bio.bench.entrants import METHODS
-from pyomo_bio.bench.result import Trial
+from pyomo_bio.bench.result import SolveRecord
 from pyomo_bio.report import files
 from pyomo_bio.report.bench import bench_part
 from pyomo_bio.report.report import Report
@@ -73,7 +73,7 @@ def _peers(names: Sequence[str]) -> dict[str, Callable[..., Any]]:
     return found
 
 
-def _cell(trial: Trial) -> str:
+def _cell(trial: SolveRecord) -> str:
     word = {
         "best": "",
         "worse": f"short by {trial.gap or 0:.2%}, ",
@@ -119,7 +119,7 @@ def problems(options: argparse.Namespace) -> Iterator[Target]:
         yield _against_casadi(result, by_case)
 
 
-def _against_casadi(result: pb.BenchmarkResult, by_case: dict[tuple[str, str], Trial]) -> Target:
+def _against_casadi(result: pb.BenchmarkResult, by_case: dict[tuple[str, str], SolveRecord]) -> Target:
     """The toolkit verifies its own answer, so CasADi's time includes one verifying integration."""
     ratios = {}
     for problem in result.problems:

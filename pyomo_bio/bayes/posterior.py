@@ -70,7 +70,7 @@ def posterior(
     samples, max_steps: the effective sample size that the chains must reach, and the steps that they may take.
     """
     problem = FitProblem(model, runs, estimate, measurements, per_run, log, bounds)
-    plan = Plan(method, samples, max_steps, seed)
+    plan = SamplingPlan(method, samples, max_steps, seed)
     belief = Prior(prior, problem.unknowns)
     if method == "grid" and len(belief.names) not in POINTS:
         raise InputError(f"a grid takes at most {max(POINTS)} values, not {len(belief.names)}; use 'mcmc'", "method")
@@ -99,7 +99,7 @@ def posterior(
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplingPlan:
     method: str = "auto"
     samples: int = 2000
     max_steps: int = 20_000
@@ -120,7 +120,7 @@ class Found:
 
 
 def explore(
-    log_likelihood: Callable[[Array], Array], prior: Prior, peak: tuple[Array, Array] | None, plan: Plan
+    log_likelihood: Callable[[Array], Array], prior: Prior, peak: tuple[Array, Array] | None, plan: SamplingPlan
 ) -> Found:
     """Tabulate or sample a posterior. `peak` is a point of high probability, with a covariance around it."""
     names, coordinates = prior.names, prior.coordinates
@@ -203,7 +203,7 @@ def linearized(
 
 
 def _by_surrogate(
-    likelihood: Likelihood, prior: Prior, plan: Plan, options: Surrogate
+    likelihood: Likelihood, prior: Prior, plan: SamplingPlan, options: Surrogate
 ) -> tuple[Found, SurrogateReport]:
     lower, upper = prior.box()
     for name, low, high, log in zip(prior.names, lower, upper, prior.log, strict=True):

@@ -14,7 +14,7 @@ from pyomo_bio.errors import whole
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.model.model import Model
 from pyomo_bio.options import checked_seed
-from pyomo_bio.probability.grid import Grid
+from pyomo_bio.probability.grid import DensityGrid
 from pyomo_bio.probability.joint import Joint
 from pyomo_bio.probability.mcmc import Diagnostics
 from pyomo_bio.probability.stored import as_record
@@ -87,7 +87,7 @@ class Posterior:
     ) -> Posterior:
         parameters = {name: Summary.of(column) for name, column in zip(joint.names, draws.T, strict=True)}
         medians = problem.settings(None, {name: item.median for name, item in parameters.items()})
-        method, error = ("grid", joint.error) if isinstance(joint, Grid) else ("mcmc", None)
+        method, error = ("grid", joint.error) if isinstance(joint, DensityGrid) else ("mcmc", None)
         model, covariance = problem.model.with_values(medians), np.atleast_2d(np.cov(draws.T))
         return Posterior(
             parameters, covariance, method, runs, error, chains, surrogate, tuple(notes), model, draws, joint

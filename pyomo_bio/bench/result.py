@@ -42,7 +42,7 @@ class BenchmarkProblem:
 
 
 @dataclass(frozen=True)
-class Trial:
+class SolveRecord:
     """One solve. `objective`, `gap` and `violation` come from the independent integration, `claimed` from the solver.
 
     verdict: "best" within the problem's tolerance of the best known; "worse" for a sound answer short of that;
@@ -70,7 +70,7 @@ class Trial:
 @dataclass(frozen=True, eq=False)
 class BenchmarkResult:
     problems: tuple[BenchmarkProblem, ...]
-    trials: tuple[Trial, ...]
+    trials: tuple[SolveRecord, ...]
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each solve."""
@@ -155,7 +155,7 @@ def _with_best(problem: BenchmarkProblem, records: Sequence[dict[str, Any]]) -> 
     return replace(problem, best=best, basis="The best sound answer of this run, since the study gives none.")
 
 
-def _trial(described: BenchmarkProblem, success: bool, sound: bool = False, **record: Any) -> Trial:
+def _trial(described: BenchmarkProblem, success: bool, sound: bool = False, **record: Any) -> SolveRecord:
     gap = described.gap(record.get("objective"))
     if not success:
         verdict = "failed"
@@ -163,4 +163,4 @@ def _trial(described: BenchmarkProblem, success: bool, sound: bool = False, **re
         verdict = "false success"
     else:
         verdict = "best" if gap is not None and gap <= described.tolerance else "worse"
-    return Trial(verdict=verdict, gap=gap, **record)
+    return SolveRecord(verdict=verdict, gap=gap, **record)

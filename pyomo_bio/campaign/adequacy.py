@@ -106,21 +106,21 @@ def _least_curvature(setup: Setup, model: Model, vector: Array) -> float | None:
     program, decisions = Program("the curvature"), setup.decisions
     trajectory = setup.operation.batch(program, setup.operation.declare(program, vector), model)
     shooting = Shooting(program, ca.vertcat(*outcome_rows(setup, trajectory)))
-    shot = shooting(program.guess, True, CHECK_TOLERANCE)
-    pairs = zip(setup.constraints, split_rows(setup, shot.values)[1:], strict=True)
+    evaluation = shooting(program.guess, True, CHECK_TOLERANCE)
+    pairs = zip(setup.constraints, split_rows(setup, evaluation.values)[1:], strict=True)
     near = [np.abs(constraint.excess(v)) <= _ACTIVE * constraint.scale for constraint, v in pairs]
     active = np.flatnonzero(np.concatenate([[False], *near]))
     room = np.minimum(vector - decisions.lower, decisions.upper - vector) / decisions.scales
-    normals = np.vstack([shot.jacobian[active], np.eye(len(vector))[room < 1e-6], np.zeros(len(vector))])
+    normals = np.vstack([evaluation.jacobian[active], np.eye(len(vector))[room < 1e-6], np.zeros(len(vector))])
     free = null_space(normals, rcond=1e-6)
     if not free.size:
         return None
-    weights = np.zeros(len(shot.values))
+    weights = np.zeros(len(evaluation.values))
     weights[0] = setup.operation.sign
-    weights[active] = np.linalg.lstsq(normals.T, -weights[0] * shot.jacobian[0])[0][: len(active)]
+    weights[active] = np.linalg.lstsq(normals.T, -weights[0] * evaluation.jacobian[0])[0][: len(active)]
 
     def slope(move: Array) -> Array:
         return np.asarray(weights @ shooting(program.guess + move, True, CHECK_TOLERANCE).jacobian @ free)
 
     hessian = np.array([(slope(_STEP * d) - slope(-_STEP * d)) / (2 * _STEP) for d in free.T])
-    return float(np.linalg.eigvalsh((hessian + hessian.T) / 2)[0] / (abs(shot.values[0]) or 1.0))
+    return float(np.linalg.eigvalsh((hessian + hessian.T) / 2)[0] / (abs(evaluation.values[0]) or 1.0))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.campaign.readings import OBJECTIVE, Reader
+from pyomo_bio.campaign.readings import OBJECTIVE, OutcomeReader
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.data.binding import bind, model_of, readings_of
 from pyomo_bio.data.logs import Withdrawals
@@ -25,7 +25,7 @@ from pyomo_bio.model.profile import Profile
 
 
 @dataclass(frozen=True, eq=False)
-class Wish:
+class Proposal:
     """A batch that a method wants: `kind` is "batch" or "probe"."""
 
     vector: Array
@@ -119,8 +119,8 @@ class Batch:
         return decisions.vector(values)
 
     @cached_property
-    def reader(self) -> Reader:
-        return Reader(self._setup, self.model, self.horizon, self.readings)
+    def reader(self) -> OutcomeReader:
+        return OutcomeReader(self._setup, self.model, self.horizon, self.readings)
 
     @cached_property
     def measured(self) -> Array:

@@ -20,7 +20,7 @@ from pyomo_bio.campaign.journal import Journal, Record
 from pyomo_bio.campaign.learner import Learner
 from pyomo_bio.campaign.modifier_adaptation import ModifierAdaptation
 from pyomo_bio.campaign.pooled import Pooled
-from pyomo_bio.campaign.readings import OBJECTIVE, Reader
+from pyomo_bio.campaign.readings import OBJECTIVE, OutcomeReader
 from pyomo_bio.campaign.setup import CampaignKeywords, Setup
 from pyomo_bio.campaign.status import CampaignStatus, Request, Told, decoded
 from pyomo_bio.campaign.two_step import TwoStep
@@ -210,7 +210,7 @@ class Campaign:
         first, named = _next_number(record), self._setup.decisions.named
         requests = [
             {"number": first + place, "place": place, "kind": w.kind, "decisions": named(w.vector), "reason": w.reason}
-            for place, w in enumerate([] if converged else learner.wishes())
+            for place, w in enumerate([] if converged else learner.propose())
         ]
         plan = {"seen": len(record["batches"]), "study": self._study, "state": learner.save(), "requests": requests}
         plan |= {"recommendation": named(learner.recommendation), "converged": converged, "notes": learner.notes}
@@ -319,7 +319,7 @@ class Campaign:
         times = setup.sample_times(horizon)
         columns = [item.column or name for name, item in setup.measurements.items()]
         ones = {name: Series(times, np.ones(len(times))) for name in setup.measurements}
-        columns += [OBJECTIVE] * Reader(
+        columns += [OBJECTIVE] * OutcomeReader(
             setup, setup.operation.model.with_values(settings), horizon, ones
         ).needs_objective
         return {"t": times.tolist(), **{column: [None] * len(times) for column in columns}}

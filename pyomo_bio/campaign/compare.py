@@ -86,19 +86,19 @@ class CampaignComparison:
 
     def plot(self) -> Figure:
         """Each batch's objective, as the median and the quartiles over the seeds; and how soon the seeds got there."""
-        figure, (course, share) = plotting.panels(["plant objective", "share of seeds within 1%"], "plant batches")
+        figure, (objectives, share) = plotting.panels(["plant objective", "share of seeds within 1%"], "plant batches")
         most = max((len(row) for score in self.methods.values() for row in score.objectives), default=1)
         for index, (label, score) in enumerate(self.methods.items()):
             if score.objectives:
                 count = max(map(len, score.objectives))
                 table = [row + [math.nan] * (count - len(row)) for row in score.objectives]
                 low, middle, high = np.nanquantile(table, [0.25, 0.5, 0.75], axis=0)
-                course.plot(np.arange(1, count + 1), middle, color=f"C{index}")
-                course.fill_between(np.arange(1, count + 1), low, high, color=f"C{index}", alpha=0.2, linewidth=0)
+                objectives.plot(np.arange(1, count + 1), middle, color=f"C{index}")
+                objectives.fill_between(np.arange(1, count + 1), low, high, color=f"C{index}", alpha=0.2, linewidth=0)
             counts = np.array([count or math.inf for count in score.batches_to_99])
             reached = [np.mean(counts <= made) for made in range(most + 1)]
             share.step(range(most + 1), reached, where="post", color=f"C{index}", label=plotting.literal(label))
-        course.axhline(self.optimum, color="black", linestyle=":", linewidth=1)
+        objectives.axhline(self.optimum, color="black", linestyle=":", linewidth=1)
         share.set_ylim(-0.03, 1.03)
         share.legend()
         return figure
@@ -153,11 +153,11 @@ def _campaign(model: Model, plant: Model, target: float, task: tuple[dict[str, A
     setup = result._learner.setup
     recommended = result.iterations or result.batches[:1]
     return {
-        "vectors": [setup.decisions.vector(trial.decisions) for trial in recommended],
+        "vectors": [setup.decisions.vector(record.decisions) for record in recommended],
         "final": recommended[-1].plant_objective,
-        "objectives": [trial.plant_objective for trial in result.batches],
-        "overshoots": [trial.overshoot(setup) for trial in result.batches],
-        "count": next((k for k, trial in enumerate(result.batches, 1) if trial.reaches(target, setup)), None),
+        "objectives": [record.plant_objective for record in result.batches],
+        "overshoots": [record.overshoot(setup) for record in result.batches],
+        "count": next((k for k, record in enumerate(result.batches, 1) if record.reaches(target, setup)), None),
     }
 
 

@@ -19,7 +19,7 @@ _PENALTY = 1e3  # meeting the limits comes before the objective
 class Evolutionary(Probing):
     """Steps as far as the step limit allows along the measured gradient, within the limits' measured tangents."""
 
-    kept = (*Probing.kept, "anchor", "values", "slopes")
+    kept = (*Probing.kept, "anchor", "values", "jacobian")
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -27,23 +27,23 @@ class Evolutionary(Probing):
             raise InputError("a search without a model takes its step from this limit; make it finite", "step_limit")
         self.anchor = self.recommendation
         self.values = np.full(1 + len(setup.constraints), np.nan)
-        self.slopes = np.zeros((len(self.values), len(setup.movable)))
+        self.jacobian = np.zeros((len(self.values), len(setup.movable)))
 
     def reason(self) -> str:
         return "a step along the measured gradient"
 
     def predict(self, vector: Array) -> Array:
         return np.asarray(
-            self.values + self.slopes @ ((vector - self.anchor) / self.decisions.scales)[self.setup.movable]
+            self.values + self.jacobian @ ((vector - self.anchor) / self.decisions.scales)[self.setup.movable]
         )
 
     def learn(self, latest: Sequence[Batch], everything: Sequence[Batch]) -> None:
         measured = np.array([batch.measured for batch in latest])
-        self.anchor, self.values, self.slopes = latest[0].vector, measured[0], (self.secants(latest) @ measured).T
+        self.anchor, self.values, self.jacobian = latest[0].vector, measured[0], (self.secants(latest) @ measured).T
         constraints, movable, scales = self.setup.constraints, self.setup.movable, self.decisions.scales
         rows, room = [], []
         for constraint, value, slope, slack in zip(
-            constraints, self.values[1:], self.slopes[1:], np.eye(len(constraints)), strict=True
+            constraints, self.values[1:], self.jacobian[1:], np.eye(len(constraints)), strict=True
         ):
             if not np.isfinite(slope).all():
                 raise InputError(
@@ -55,7 +55,7 @@ class Evolutionary(Probing):
                 scale = side * constraint.scale
                 rows.append([*(constraint.sign * slope / scale), *-slack])
                 room.append(-constraint.excess(value) / scale)
-        gradient = self.operation.sign * self.slopes[0] / (np.linalg.norm(self.slopes[0]) or 1.0)
+        gradient = self.operation.sign * self.jacobian[0] / (np.linalg.norm(self.jacobian[0]) or 1.0)
         lower, upper = (((end - self.anchor) / scales)[movable] for end in self.box(self.anchor))
         bounds = [*zip(lower, upper, strict=True), *[(0, None)] * len(constraints)]
         result = linprog([*gradient, *[_PENALTY] * len(constraints)], rows or None, room or None, bounds=bounds)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.campaign.batch import Batch, Wish
+from pyomo_bio.campaign.batch import Batch, Proposal
 from pyomo_bio.campaign.gradient_correction import FLAT, GradientCorrection
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.engine.program import Program
@@ -107,23 +107,23 @@ class ExtendedCorrection(GradientCorrection):
         """Equation 22, as differences of the objective, each weighted by the doubt about it."""
         predicted = ca.vertcat(*map(self.operation.objective, trajectories))
         errors = predicted - np.array([batch.measured[0] for batch in batches])
-        doubts = self._doubts(batches[0].vector, np.array([batch.vector for batch in batches[1:]]))
+        sds = self._secant_sds(batches[0].vector, np.array([batch.vector for batch in batches[1:]]))
         # All differences share the first batch's noise; taking out their weighted mean allows for that.
-        weights = 1 / np.concatenate([[self._doubts(batches[0].vector, batches[0].vector[None])[0]], doubts])
+        weights = 1 / np.concatenate([[self._secant_sds(batches[0].vector, batches[0].vector[None])[0]], sds])
         return weights * (errors - ca.dot(ca.DM(weights**2), errors) / np.sum(weights**2))
 
-    def _doubts(self, centre: Array, vectors: Array) -> Array:
+    def _secant_sds(self, centre: Array, vectors: Array) -> Array:
         """The noise, and the model's own error, which grows with distance and across the active limits."""
         moves = ((vectors - centre) / self.decisions.scales)[:, self.setup.movable]
         across = np.linalg.norm(moves @ self.normals(centre).T, axis=1)
         shares = _BEND * (np.sum(moves**2, axis=1) + across) + 1e-4
         return np.asarray(np.hypot(np.mean(self.noise), self.level[0] * shares))
 
-    def probes(self) -> list[Wish]:
+    def probes(self) -> list[Proposal]:
         """Equation 21, solved over steps along each decision: each in turn adds most to the determinant."""
         if not self.rounds:
             return super().probes()
-        centre, slopes = self._linearized(self.recommendation)
+        centre, gradient = self._linearized(self.recommendation)
         lower, upper = self.box(self.recommendation)
         reached = [
             self._separated(index, end[index] - self.recommendation[index], centre)
@@ -134,9 +134,9 @@ class ExtendedCorrection(GradientCorrection):
         if len(candidates) < len(self.setup.movable):
             return super().probes()
         vectors = np.array([*candidates, *self.past])
-        rows = np.array([self._linearized(vector)[1] - slopes for vector in vectors])
-        rows /= self._doubts(self.recommendation, vectors)[:, None]
-        information = rows[len(candidates) :].T @ rows[len(candidates) :] + _PRIOR * np.eye(len(slopes))
+        rows = np.array([self._linearized(vector)[1] - gradient for vector in vectors])
+        rows /= self._secant_sds(self.recommendation, vectors)[:, None]
+        information = rows[len(candidates) :].T @ rows[len(candidates) :] + _PRIOR * np.eye(len(gradient))
         chosen: list[int] = []
         for _ in self.setup.movable:
             gains = {
@@ -170,5 +170,5 @@ class ExtendedCorrection(GradientCorrection):
     def _linearized(self, vector: Array) -> tuple[float, Array]:
         program = Program("the design of the probes")
         batch = self.operation.batch(program, vector.tolist(), self.model, self.declare(program), self.shift)
-        shot = Shooting(program, self.operation.objective(batch))(program.guess, True)
-        return float(shot.values[0]), shot.jacobian[0]
+        evaluation = Shooting(program, self.operation.objective(batch))(program.guess, True)
+        return float(evaluation.values[0]), evaluation.jacobian[0]

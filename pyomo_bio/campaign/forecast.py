@@ -30,11 +30,13 @@ class Forecaster:
 
     def __call__(self, vector: Array) -> Forecast:
         progress.report("forecasts")
-        shot = self._shooting(np.concatenate([vector / self._setup.decisions.scales, self._mean]), True, TOLERANCE)
-        if not np.isfinite(shot.values.sum() + shot.jacobian.sum()):
+        evaluation = self._shooting(
+            np.concatenate([vector / self._setup.decisions.scales, self._mean]), True, TOLERANCE
+        )
+        if not np.isfinite(evaluation.values.sum() + evaluation.jacobian.sum()):
             raise IntegrationError("the objective or a limited quantity is not a finite number")
-        spreads = shot.jacobian[:, len(vector) :] @ self._root
-        return Forecast(self._setup, vector, shot.values, shot.jacobian[:, self._setup.movable], spreads)
+        spreads = evaluation.jacobian[:, len(vector) :] @ self._root
+        return Forecast(self._setup, vector, evaluation.values, evaluation.jacobian[:, self._setup.movable], spreads)
 
 
 class Forecast:

@@ -99,14 +99,14 @@ class GradientCorrection(SecantMatching):
         setup, batches, horizon = self.setup, self.matched(latest, everything), latest[0].horizon
         before = np.array(list(self.parameters().values()))
         times = setup.sample_times(horizon) if self.shift is None else np.union1d(self.shift.times, horizon)
-        slopes, curvatures, outputs, uncorrected = self._expand(latest[0], np.minimum(times, horizon))
+        jacobian, curvatures, outputs, uncorrected = self._expand(latest[0], np.minimum(times, horizon))
         earlier = self.shift or Shift(times[:1], np.zeros((1, len(self.model.states))))
         held = np.array([np.interp(times, earlier.times, values) for values in earlier.values.T]).T
 
         def correction(change: Any) -> Any:
-            flat = ca.DM(held.ravel()) + ca.DM(slopes) @ change
+            flat = ca.DM(held.ravel()) + ca.DM(jacobian) @ change
             if curvatures is not None:
-                flat += ca.DM(curvatures.reshape(len(slopes), -1)) @ ca.vec(change @ change.T) / 2
+                flat += ca.DM(curvatures.reshape(len(jacobian), -1)) @ ca.vec(change @ change.T) / 2
             return ca.reshape(flat, held.shape[1], len(times)).T
 
         program, settings = self.matching_program("the gradient correction")
@@ -142,15 +142,15 @@ class GradientCorrection(SecantMatching):
         groups, split = list(program.groups.values()), states.numel()
 
         def linearized(z: Array) -> tuple[Array, Array, Array]:
-            shot = shooting(z, True, CHECK_TOLERANCE)
+            evaluation = shooting(z, True, CHECK_TOLERANCE)
             units = np.array([np.exp(entry) if g.log else g.scale[0] for g, entry in zip(groups, z, strict=True)])
-            return shot.values, shot.jacobian[:split] / units, units
+            return evaluation.values, evaluation.jacobian[:split] / units, units
 
-        values, slopes, units = linearized(program.guess)
+        values, jacobian, units = linearized(program.guess)
         curvatures = None
         if self.options.correction == "quadratic":
             steps = _HESSIAN_STEP * np.eye(len(groups))
             changes = [linearized(program.guess + step)[1] - linearized(program.guess - step)[1] for step in steps]
             curvatures = np.stack(changes, axis=-1) / (2 * _HESSIAN_STEP * units)
         outputs = values[split : -len(measured)].reshape(len(times), -1).T
-        return slopes, curvatures, outputs, values[-len(measured) :]
+        return jacobian, curvatures, outputs, values[-len(measured) :]

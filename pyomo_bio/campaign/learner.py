@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.campaign.batch import Batch, Wish
+from pyomo_bio.campaign.batch import Batch, Proposal
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solution import Solution
@@ -18,14 +18,15 @@ from pyomo_bio.ode.trajectory import Shift
 from pyomo_bio.optimization.operation import Outcome
 
 _SHRINK, _GROW = 0.5, 1.5
-_LEAST_REACH = 0.02  # of the step limit
+_LEAST_TRUST_RADIUS = 0.02  # of the step limit
+_STORED_AS = {"trust_radius": "reach", "jacobian": "slopes"}  # the keys that journals have for these attributes
 FIRST = "the study's own settings, as the starting point"
 
 
 class Learner:
-    """Wishes for batches, and learns from them. All that it knows between two rounds is in `save()`."""
+    """Proposes batches, and learns from them. All that it knows between two rounds is in `save()`."""
 
-    kept: ClassVar[tuple[str, ...]] = ("recommendation", "reach", "last_move")  # the arrays of the state
+    kept: ClassVar[tuple[str, ...]] = ("recommendation", "trust_radius", "last_move")  # the state's arrays
     transcription = "collocation"
     needs_objective = False
     estimates = False  # whether it has parameters whose change can end the campaign
@@ -38,7 +39,7 @@ class Learner:
         self.estimated: list[str] = []
         self.rounds = 0
         self.recommendation = setup.decisions.start
-        self.reach = np.ones(len(self.recommendation))  # each decision's share of the step limit
+        self.trust_radius = np.ones(len(self.recommendation))  # each decision's share of the step limit
         self.last_move = np.zeros(len(self.recommendation))
         self.change: float | None = None  # the figure that `stop` compares with its tolerance
         self.solves: list[str] = []
@@ -54,14 +55,14 @@ class Learner:
             self.recommendation = np.clip(best.vector, self.decisions.lower, self.decisions.upper)
 
     def learn(self, latest: Sequence[Batch], everything: Sequence[Batch]) -> None:
-        """`latest` answers the last wishes, in their order."""
+        """`latest` answers the last proposals, in their order."""
         raise NotImplementedError
 
-    def wishes(self) -> list[Wish]:
+    def propose(self) -> list[Proposal]:
         if self.rounds:
-            return [Wish(self.recommendation, self.reason())]
+            return [Proposal(self.recommendation, self.reason())]
         fresh = np.array_equal(self.recommendation, self.decisions.start)
-        return [Wish(self.recommendation, FIRST if fresh else "the starting point that the earlier runs suggest")]
+        return [Proposal(self.recommendation, FIRST if fresh else "the starting point that the earlier runs suggest")]
 
     def reason(self) -> str:
         return "the optimum of the refitted model, within the step limit"
@@ -78,12 +79,12 @@ class Learner:
         return {name: self.model.value_of(name) for name in self.estimated}
 
     def save(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in self.kept}
+        state = {_STORED_AS.get(name, name): getattr(self, name) for name in self.kept}
         return dict(plain({**state, "rounds": self.rounds, "parameters": self.parameters(), "shift": self.shift}))
 
     def load(self, state: Mapping[str, Any]) -> None:
         for name in self.kept:
-            setattr(self, name, np.array(state[name], dtype=float))
+            setattr(self, name, np.array(state[_STORED_AS.get(name, name)], dtype=float))
         self.rounds, self.model = state["rounds"], self.model.with_values(state["parameters"])
         self.shift = state["shift"] and Shift(np.array(state["shift"]["times"]), np.array(state["shift"]["values"]))
 
@@ -109,7 +110,7 @@ class Learner:
     def box(self, centre: Array) -> tuple[Array, Array]:
         """The bounds that the step limit leaves."""
         lower, upper = self.decisions.lower, self.decisions.upper
-        radius = self.options.step_limit * self.reach * self.decisions.scales
+        radius = self.options.step_limit * self.trust_radius * self.decisions.scales
         centre = np.clip(centre, lower, upper)
         return np.maximum(lower, centre - radius), np.minimum(upper, centre + radius)
 
@@ -137,10 +138,10 @@ class Learner:
         """A decision that turns back has passed its optimum or follows noise, so its steps shorten (Kesten's rule)."""
         move = (vector - centre) / self.decisions.scales
         move[np.abs(move) < 1e-6] = 0
-        held_back = np.abs(move) >= 0.99 * min(self.options.step_limit, 1) * self.reach
+        held_back = np.abs(move) >= 0.99 * min(self.options.step_limit, 1) * self.trust_radius
         turn = move * self.last_move
         factor = np.where(turn < 0, _SHRINK, np.where((turn > 0) & held_back, _GROW, 1.0))
-        self.reach = np.clip(self.reach * factor, _LEAST_REACH, 1)
+        self.trust_radius = np.clip(self.trust_radius * factor, _LEAST_TRUST_RADIUS, 1)
         self.recommendation, self.last_move = vector, move
 
 

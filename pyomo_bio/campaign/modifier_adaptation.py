@@ -19,13 +19,13 @@ from pyomo_bio.engine.program import Program
 class ModifierAdaptation(Probing):
     """The model stays as it is. Its objective and limits get a bias and a slope that match the plant's."""
 
-    kept = (*Probing.kept, "anchor", "biases", "slopes")
+    kept = (*Probing.kept, "anchor", "biases", "jacobian")
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self.anchor = self.recommendation
         self.biases = np.zeros(1 + len(setup.constraints))
-        self.slopes = np.zeros((len(self.biases), len(setup.movable)))
+        self.jacobian = np.zeros((len(self.biases), len(setup.movable)))
 
     def reason(self) -> str:
         return "the optimum of the model with its modifiers, within the step limit"
@@ -38,7 +38,7 @@ class ModifierAdaptation(Probing):
         gaps = np.array([batch.measured for batch in latest]) - modelled
         gaps[:, np.isnan(gaps).any(axis=0)] = 0  # a limit that is not measured stays as the model has it
         gain = self.options.gain
-        self.slopes = gain * (self.secants(latest) @ gaps).T + (1 - gain) * self.slopes
+        self.jacobian = gain * (self.secants(latest) @ gaps).T + (1 - gain) * self.jacobian
         self.biases = gain * gaps[0] + (1 - gain) * self.biases
         self.biases[0] = gaps[0, 0]  # it moves no optimum, and serves the prediction alone
         self.anchor = latest[0].vector
@@ -47,7 +47,7 @@ class ModifierAdaptation(Probing):
 
     def _modifiers(self, vector: Any) -> Any:
         moves = (vector - self.anchor) / self.decisions.scales
-        return self.biases + self.slopes @ moves[self.setup.movable.tolist()]
+        return self.biases + self.jacobian @ moves[self.setup.movable.tolist()]
 
     def _program(self) -> Program:
         operation, program = self.operation, Program("the modified optimization")

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.campaign.learner import figures
-from pyomo_bio.campaign.readings import OBJECTIVE, Reader
+from pyomo_bio.campaign.readings import OBJECTIVE, OutcomeReader
 from pyomo_bio.campaign.setup import Setup, not_negative
 from pyomo_bio.campaign.status import Request
 from pyomo_bio.data.run import Run, Series
@@ -24,7 +24,7 @@ from pyomo_bio.model.names import name_of
 class Truth:
     """A batch free of noise: all its states and measured quantities, its outcome, and the limits that it breaks."""
 
-    courses: dict[str, Series]
+    time_series: dict[str, Series]
     outcome: Array
     violations: dict[str, float]
 
@@ -71,10 +71,10 @@ class SimulatedPlant:
             truth = self._simulate(vector, self._plant, moved)
         readings = {}
         for name, item in setup.measurements.items():
-            course = truth.courses[name]
-            errors = item.deviations(course.values) * random.standard_normal(len(course.times))
+            series = truth.time_series[name]
+            errors = item.deviations(series.values) * random.standard_normal(len(series.times))
             readings[name] = Series(
-                course.times, course.values + errors * (self._noise and bool(item.sd or item.relative))
+                series.times, series.values + errors * (self._noise and bool(item.sd or item.relative))
             )
         told = {}
         if self._gradient_sd:
@@ -82,9 +82,10 @@ class SimulatedPlant:
             error = self._gradient_sd * np.linalg.norm(vector - self._base) * random.standard_normal()
             names = [OBJECTIVE, *(constraint.text for constraint in setup.constraints)]
             told = dict(zip(names, [truth.outcome[0] + error, *truth.outcome[1:]], strict=True))
-        elif Reader(setup, applied, horizon, readings).needs_objective:
+        elif OutcomeReader(setup, applied, horizon, readings).needs_objective:
             exact, read = (
-                Reader(setup, applied, horizon, {**truth.courses, **part}, truth.courses) for part in ({}, readings)
+                OutcomeReader(setup, applied, horizon, {**truth.time_series, **part}, truth.time_series)
+                for part in ({}, readings)
             )
             told = {OBJECTIVE: truth.outcome[0] + read.outcome()[0] - exact.outcome()[0]}
         columns = {setup.measurements[name].column or name: series for name, series in readings.items()}
@@ -95,8 +96,10 @@ class SimulatedPlant:
         setup, operation = self._setup, self._setup.operation
         applied, horizon = operation.applied(vector, plant)
         applied = applied.with_values(moved)
-        course = simulate(applied, times=setup.sample_times(horizon))
-        courses = {name: Series(course.times, course[name]) for name in (*plant.states, *setup.measurements)}
+        simulation = simulate(applied, times=setup.sample_times(horizon))
+        time_series = {
+            name: Series(simulation.times, simulation[name]) for name in (*plant.states, *setup.measurements)
+        }
         if (
             operation.path
             or operation.integrands
@@ -105,8 +108,8 @@ class SimulatedPlant:
             if moved and moved.keys() & setup.decisions.kinds.keys():
                 vector = setup.decisions.vector({**setup.decisions.named(vector), **moved})
             assessed = operation.assess(vector, applied)
-            return Truth(courses, figures(assessed), assessed.violations)
-        outcome = Reader(setup, applied, horizon, courses, courses).outcome()
+            return Truth(time_series, figures(assessed), assessed.violations)
+        outcome = OutcomeReader(setup, applied, horizon, time_series, time_series).outcome()
         if not np.isfinite(outcome[0]):
             raise IntegrationError("the plant's objective is not a finite number; look for a division by zero in it")
-        return Truth(courses, outcome, setup.violations(outcome))
+        return Truth(time_series, outcome, setup.violations(outcome))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.campaign.batch import Batch, Wish
+from pyomo_bio.campaign.batch import Batch, Proposal
 from pyomo_bio.campaign.forecast import Forecast, Forecaster
 from pyomo_bio.campaign.learner import Learner, divergence
 from pyomo_bio.campaign.outcome import outcome_rows
@@ -28,7 +28,7 @@ _LENGTHS = 0.6 ** np.arange(8)  # of exploring moves, as shares of the trust reg
 _MOST_DOUBT = 0.5  # of the objective
 _NOVELTY = 6.0
 _NEGLIGIBLE = 1e-3
-_LEAST_REACH = 0.15
+_LEAST_TRUST_RADIUS = 0.15
 _ROUNDS = 3
 
 
@@ -58,8 +58,8 @@ class Pooled(Learner):
         if earlier:
             self.learn([], earlier)
 
-    def wishes(self) -> list[Wish]:
-        return [Wish(self.next, self._why)] if self.rounds else super().wishes()
+    def propose(self) -> list[Proposal]:
+        return [Proposal(self.next, self._why)] if self.rounds else super().propose()
 
     def spread(self, vector: Array) -> float | None:
         if not self.rounds:
@@ -72,7 +72,7 @@ class Pooled(Learner):
         if latest and len(self.expected):
             outcome = outcomes[list(everything).index(latest[0])]
             let_down = -sign * outcome[0] < self.expected[0] or self.excess(outcome) > 0.02
-            self.reach = np.clip(self.reach * (0.5 if let_down else 1.5), _LEAST_REACH, 1)
+            self.trust_radius = np.clip(self.trust_radius * (0.5 if let_down else 1.5), _LEAST_TRUST_RADIUS, 1)
         best = everything[posterior.best]
         centre = np.clip(best.vector, self.decisions.lower, self.decisions.upper)
         self._size = max(abs(outcome[0]) for outcome in outcomes) or 1.0

@@ -18,7 +18,7 @@ from pyomo_bio.campaign.outcome import outcome_rows, worst
 from pyomo_bio.campaign.readings import OBJECTIVE, scatter
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.shooting import Shooting, Shot
+from pyomo_bio.engine.shooting import Evaluation, Shooting
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.model.model import Model
 
@@ -98,7 +98,7 @@ class _Replay:
             self._sides[self.parts[name]] = item.sides
         self.shooting = Shooting(program, ca.vertcat(*rows, *outcome_rows(setup, trajectory)))
 
-    def errors(self, shot: Shot) -> tuple[Array, Array]:
+    def errors(self, shot: Evaluation) -> tuple[Array, Array]:
         """Predicted less measured, and where that counts: a reading such as "<0.1" is met by all below it."""
         errors = shot.values[: len(self.measured)] - self.measured
         counts = self._sides * errors <= 0
@@ -118,7 +118,7 @@ class Posterior:
             name: max(np.abs(replay.readings.get(name, 0.0)).max() for replay in self._replays) or 1.0
             for name in (*setup.measurements, OBJECTIVE)
         }
-        self._last: tuple[Array, list[Shot]] | None = None
+        self._last: tuple[Array, list[Evaluation]] | None = None
         self.widths = np.ones(len(unknowns.names))
         self.misfit: dict[str, float] = {}
 
@@ -151,7 +151,7 @@ class Posterior:
         pairs = zip(self._replays, self._shots(self.mean), strict=True)
         return [worst(self._setup, shot.values[len(replay.measured) :]) for replay, shot in pairs]
 
-    def _shots(self, z: Array) -> list[Shot]:
+    def _shots(self, z: Array) -> list[Evaluation]:
         if self._last is None or not np.array_equal(self._last[0], z):
             progress.report("the pooled fit")
             shots = [replay.shooting(z, True, TOLERANCE) for replay in self._replays]

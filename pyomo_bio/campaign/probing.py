@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.campaign.batch import Batch, Wish
+from pyomo_bio.campaign.batch import Batch, Proposal
 from pyomo_bio.campaign.learner import Learner
 from pyomo_bio.campaign.outcome import outcome_rows, split_rows
 from pyomo_bio.engine.program import Program
@@ -21,21 +21,21 @@ _SHORTENINGS = (1.0, 0.5, 0.25)
 
 
 class Probing(Learner):
-    """Wishes for the recommended batch, and for one probe in each decision."""
+    """Proposes the recommended batch, and one probe in each decision."""
 
     needs_objective = True
 
-    def wishes(self) -> list[Wish]:
-        return [*super().wishes(), *self.probes()]
+    def propose(self) -> list[Proposal]:
+        return [*super().propose(), *self.probes()]
 
-    def probes(self) -> list[Wish]:
+    def probes(self) -> list[Proposal]:
         steps = np.diag(self.setup.probes)[self.setup.movable]
         return [self.probe(self._chosen(index, step)) for index, step in zip(self.setup.movable, steps, strict=True)]
 
-    def probe(self, vector: Array, purpose: str = "the plant's gradient") -> Wish:
+    def probe(self, vector: Array, purpose: str = "the plant's gradient") -> Proposal:
         index = int(np.argmax(np.abs(vector - self.recommendation) / self.decisions.scales))
         change = (vector - self.recommendation)[index]
-        return Wish(vector, f"changes {self.decisions.labels[index]} by {change:+.4g}, for {purpose}", "probe")
+        return Proposal(vector, f"changes {self.decisions.labels[index]} by {change:+.4g}, for {purpose}", "probe")
 
     def risk(self, vector: Array) -> float:
         """The predicted violation of the limits."""
@@ -75,10 +75,13 @@ class Probing(Learner):
             program = Program("the active limits")
             decisions = self.operation.declare(program, vector)
             batch = self.operation.batch(program, decisions, self.model, shift=self.shift)
-            shot = Shooting(program, ca.vertcat(*outcome_rows(self.setup, batch)))(program.guess, True)
-            parts = (split_rows(self.setup, part)[1:] for part in (shot.values, shot.jacobian[:, self.setup.movable]))
-            for constraint, course, slopes in zip(self.setup.constraints, *parts, strict=True):
-                at = np.argmax(constraint.excess(course))
-                if constraint.is_active(course[at], ACTIVE_TOLERANCE) and slopes[at].any():
-                    rows.append(slopes[at] / np.linalg.norm(slopes[at]))
+            evaluation = Shooting(program, ca.vertcat(*outcome_rows(self.setup, batch)))(program.guess, True)
+            parts = (
+                split_rows(self.setup, part)[1:]
+                for part in (evaluation.values, evaluation.jacobian[:, self.setup.movable])
+            )
+            for constraint, series, jacobian in zip(self.setup.constraints, *parts, strict=True):
+                at = np.argmax(constraint.excess(series))
+                if constraint.is_active(series[at], ACTIVE_TOLERANCE) and jacobian[at].any():
+                    rows.append(jacobian[at] / np.linalg.norm(jacobian[at]))
         return np.array(rows)

@@ -22,7 +22,7 @@ _END = 0.02  # a reading within this share of the batch's length from its end co
 _INTEGRAL_POINTS = 2000
 
 
-class Reader:
+class OutcomeReader:
     """Evaluates expressions with readings in place of the measured quantities. An unread state gives NaN."""
 
     def __init__(
@@ -38,8 +38,8 @@ class Reader:
         values = [self._objective()]
         times = np.unique(np.concatenate([[self._horizon], *(series.times for series in self._readings.values())]))
         for constraint in operation.path:
-            course = self._at(constraint.quantity, times[times <= self._horizon])
-            values.append(np.nan if np.isnan(course).all() else course[np.nanargmax(constraint.excess(course))])
+            series = self._at(constraint.quantity, times[times <= self._horizon])
+            values.append(np.nan if np.isnan(series).all() else series[np.nanargmax(constraint.excess(series))])
         values += [self._at(constraint.quantity, np.array([self._horizon]))[0] for constraint in operation.terminal]
         for index, name in enumerate([OBJECTIVE, *(constraint.text for constraint in self._setup.constraints)]):
             if name in self._readings and name not in self._known:
@@ -60,7 +60,7 @@ class Reader:
                 usable = stated > 0
                 ratio = scatter(np.diff(series.values, 2), np.sqrt(6) * stated[1:-1]) if usable.all() else 1.0
                 moved = {**self._readings, name: Series(series.times, series.values + ratio * stated)}
-                variance += (Reader(self._setup, self._model, self._horizon, moved)._objective() - centre) ** 2
+                variance += (OutcomeReader(self._setup, self._model, self._horizon, moved)._objective() - centre) ** 2
         return float(np.nan_to_num(np.sqrt(variance)))
 
     def _objective(self) -> float:

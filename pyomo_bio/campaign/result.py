@@ -21,7 +21,7 @@ ALLOWED = 0.005  # a batch that passes a limit by less than this share of it sti
 
 
 @dataclass(frozen=True)
-class Trial:
+class BatchRecord:
     """Decisions, with the objective that they earn on the plant and the limits that they break there."""
 
     iteration: int
@@ -48,8 +48,8 @@ class CampaignResult:
     """
 
     method: str
-    iterations: tuple[Trial, ...]
-    batches: tuple[Trial, ...]
+    iterations: tuple[BatchRecord, ...]
+    batches: tuple[BatchRecord, ...]
     converged: bool
     predicted_objective: float
     solves: dict[str, int]
@@ -67,14 +67,14 @@ class CampaignResult:
 
         return pd.DataFrame(
             {
-                "iteration": trial.iteration,
-                **({"kind": trial.kind} if batches else {}),
-                **flat(trial.decisions),
-                "plant objective": trial.plant_objective,
-                **({} if batches else trial.parameters),
-                "broken limits": broken(trial.violations),
+                "iteration": record.iteration,
+                **({"kind": record.kind} if batches else {}),
+                **flat(record.decisions),
+                "plant objective": record.plant_objective,
+                **({} if batches else record.parameters),
+                "broken limits": broken(record.violations),
             }
-            for trial in (self.batches if batches else self.iterations)
+            for record in (self.batches if batches else self.iterations)
         )
 
     def plot(self, *others: CampaignResult) -> Figure:
@@ -83,10 +83,10 @@ class CampaignResult:
         labels = ["plant objective", *(plotting.label(name, self.model.unit_of(name)) for name in names)]
         figure, axes = plotting.panels(labels, "iteration")
         for campaign in (self, *others):
-            trials = (campaign.batches[0], *campaign.iterations)
-            axes[0].plot([trial.plant_objective for trial in trials], marker=".", label=campaign.method)
+            records = (campaign.batches[0], *campaign.iterations)
+            axes[0].plot([record.plant_objective for record in records], marker=".", label=campaign.method)
             for name, panel in zip(names, axes[1:], strict=True):
-                panel.plot([flat(trial.decisions)[name] for trial in trials], marker=".")
+                panel.plot([flat(record.decisions)[name] for record in records], marker=".")
         axes[0].legend()
         return figure
 
@@ -101,8 +101,8 @@ class CampaignResult:
         ]
         drawn += [("corrected model", self.model, learner.shift, "--")] * learner.estimates
         for label, model, shift, style in drawn:
-            course = curves(*learner.operation.applied(learner.recommendation, model), shift)
+            simulation = curves(*learner.operation.applied(learner.recommendation, model), shift)
             for name, panel in zip(names, axes, strict=True):
-                panel.plot(course.times, course[name], style, label=label)
+                panel.plot(simulation.times, simulation[name], style, label=label)
         axes[0].legend()
         return figure

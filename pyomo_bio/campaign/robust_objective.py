@@ -6,7 +6,7 @@ import casadi as ca
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.bayes.likelihood import Likelihood
-from pyomo_bio.bayes.posterior import Plan, explore, linearized
+from pyomo_bio.bayes.posterior import SamplingPlan, explore, linearized
 from pyomo_bio.bayes.prior import Prior
 from pyomo_bio.engine.program import Program
 from pyomo_bio.errors import one_of
@@ -43,7 +43,7 @@ def robust_step(
     if description == "normal":
         joint = bounded_normal(problem.unknowns, *peak)
     else:
-        joint = explore(Likelihood(problem, shift).at, prior, peak, Plan(seed=seed)).joint
+        joint = explore(Likelihood(problem, shift).at, prior, peak, SamplingPlan(seed=seed)).joint
     size = len(joint.names)
     chosen = design(joint.families, _ORDERS.get(size, 1), "tensor" if size <= 2 else "sparse")
 

@@ -9,7 +9,7 @@ from typing import Unpack
 from pyomo_bio import progress
 from pyomo_bio.campaign.campaign import Campaign
 from pyomo_bio.campaign.plant import SimulatedPlant, Truth
-from pyomo_bio.campaign.result import CampaignResult, Trial
+from pyomo_bio.campaign.result import BatchRecord, CampaignResult
 from pyomo_bio.campaign.setup import CampaignKeywords
 from pyomo_bio.campaign.status import Decided
 from pyomo_bio.data.run import Run
@@ -58,15 +58,15 @@ def simulate_campaign(
     )
     simulated = SimulatedPlant(plant, setup, noise, gradient_sd, disturbance or {})
 
-    def trial(iteration: int, kind: str, decisions: Decided, truth: Truth | None = None) -> Trial:
+    def recorded(iteration: int, kind: str, decisions: Decided, truth: Truth | None = None) -> BatchRecord:
         truth = truth or simulated.truth(setup.decisions.vector(decisions))
-        return Trial(iteration, kind, decisions, float(truth.outcome[0]), truth.violations, learner.parameters())
+        return BatchRecord(iteration, kind, decisions, float(truth.outcome[0]), truth.violations, learner.parameters())
 
-    def on_target(made: Trial) -> bool:
+    def on_target(made: BatchRecord) -> bool:
         return target is not None and made.reaches(target, setup)
 
-    recommendations: list[Trial] = []
-    made: list[Trial] = []
+    recommendations: list[BatchRecord] = []
+    made: list[BatchRecord] = []
     with progress.task(campaign.method):
         requests = campaign._plan()
         for iteration in range(1, rounds + 1):
@@ -75,12 +75,12 @@ def simulate_campaign(
                 for request in affordable:
                     run, truth = simulated.run(request)
                     campaign.tell(run, batch=request.number, again=True)
-                    made.append(trial(iteration, request.kind, request.decisions, truth))
+                    made.append(recorded(iteration, request.kind, request.decisions, truth))
                 if len(affordable) < len(requests) or any(map(on_target, made[-len(affordable) :])):
                     break
                 requests = campaign._plan()
                 recommendations.append(
-                    trial(iteration, "recommendation", setup.decisions.named(learner.recommendation))
+                    recorded(iteration, "recommendation", setup.decisions.named(learner.recommendation))
                 )
                 if not requests or len(made) == most:
                     break

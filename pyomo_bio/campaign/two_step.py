@@ -115,5 +115,5 @@ class TwoStep(Learner):
         if self.options.stop != "divergence":
             return mean, np.zeros(0)
         program = self.fit_problem([batch]).program(shift=self.shift)
-        slopes = linearize(program, program.residuals)[1] * np.where(logs, values, first)
-        return mean, slopes.T @ slopes + _VAGUE * np.eye(len(mean))
+        jacobian = linearize(program, program.residuals)[1] * np.where(logs, values, first)
+        return mean, jacobian.T @ jacobian + _VAGUE * np.eye(len(mean))

@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.landscape import Landscape, Point
+from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
 from pyomo_bio.model.block import CollocatedBatch
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.tape import to_pyomo
@@ -24,17 +24,17 @@ _ROOM = 1e-8  # an interior-point method needs some, even where a path limit is 
 class Collocation:
     """`model` is the Pyomo model, started from `point` and scaled by it."""
 
-    def __init__(self, landscape: Landscape, point: Point, meshes: Sequence[Mesh]) -> None:
-        self.landscape, self._start = landscape, point.z
-        program, free = landscape.program, landscape.free.tolist()
+    def __init__(self, nlp: ShootingNlp, point: Point, meshes: Sequence[Mesh]) -> None:
+        self.nlp, self._start = nlp, point.z
+        program, free = nlp.program, nlp.free.tolist()
         self.model = model = pyo.ConcreteModel(program.name)
         model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         model.z = pyo.Var(free)
         variables: list[Expression] = point.z.tolist()
-        for index, step in zip(free, landscape.steps(point.z).tolist(), strict=True):
+        for index, step in zip(free, nlp.steps(point.z).tolist(), strict=True):
             variable = model.z[index]
             variable.value = variables[index]
-            variable.bounds = float(landscape.lower[index]), float(landscape.upper[index])
+            variable.bounds = float(nlp.lower[index]), float(nlp.upper[index])
             model.scaling_factor[variable], variables[index] = 1 / step, variable
 
         model.batch = pyo.Block(range(len(meshes)))
@@ -48,28 +48,26 @@ class Collocation:
             variables + [item for read in self._read for row in read for item in row],
         )
         model.objective = pyo.Objective(expr=cost + sum(residual**2 for residual in residuals))
-        model.scaling_factor[model.objective] = 1 / landscape.objective_size(point)
+        model.scaling_factor[model.objective] = 1 / nlp.objective_size(point)
         model.limit = pyo.Constraint(range(len(excess)))
-        for row, (item, scale) in enumerate(zip(excess, landscape.scales.tolist(), strict=True)):
+        for row, (item, scale) in enumerate(zip(excess, nlp.scales.tolist(), strict=True)):
             if not isinstance(item, float):
-                room = _ROOM * scale if landscape.on_path[row] else 0.0
-                model.limit[row] = item == 0 if landscape.equality[row] else item <= room
+                room = _ROOM * scale if nlp.on_path[row] else 0.0
+                model.limit[row] = item == 0 if nlp.equality[row] else item <= room
                 model.scaling_factor[model.limit[row]] = 1 / scale
 
     def solution(self) -> Array:
         """The variables' values; those that the barrier holds just off a bound are put on it."""
-        landscape, z = self.landscape, self._start.copy()
-        z[landscape.free] = [self.model.z[index].value for index in landscape.free.tolist()]
-        reach = np.zeros(len(z))
-        reach[landscape.free] = 1e-7 * landscape.steps(z)
-        return np.where(
-            z - landscape.lower <= reach, landscape.lower, np.where(landscape.upper - z <= reach, landscape.upper, z)
-        )
+        nlp, z = self.nlp, self._start.copy()
+        z[nlp.free] = [self.model.z[index].value for index in nlp.free.tolist()]
+        near = np.zeros(len(z))
+        near[nlp.free] = 1e-7 * nlp.steps(z)
+        return np.where(z - nlp.lower <= near, nlp.lower, np.where(nlp.upper - z <= near, nlp.upper, z))
 
     def gap(self, integrated: Point, objective_size: float) -> float:
         """The largest relative difference from an integration, over the objective and the states that are read."""
         gap = abs(pyo.value(self.model.objective) - integrated.objective) / objective_size
-        trajectories = self.landscape.program.trajectories
+        trajectories = self.nlp.program.trajectories
         for trajectory, read, samples in zip(trajectories, self._read, integrated.samples, strict=True):
             size = len(samples.peaks)
             exact = np.flatnonzero(trajectory.exact[: len(read)])
@@ -82,7 +80,7 @@ class Collocation:
         self, block: Any, samples: Samples, mesh: Mesh, variables: list[Expression]
     ) -> list[list[Expression]]:
         """Fill a block, and return the states and inputs at each time that the program reads."""
-        layout, symbols = samples.layout, self.landscape.program.symbols
+        layout, symbols = samples.layout, self.nlp.program.symbols
         names = [f"x_{name}" for name in layout.timeline.system.states]
         axis = range(mesh.elements + 1)
         rate = layout.timeline.system.smooth_segment_rate

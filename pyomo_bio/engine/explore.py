@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.landscape import FEASIBLE, Landscape
 from pyomo_bio.engine.local import descend
+from pyomo_bio.engine.shooting_nlp import FEASIBLE, ShootingNlp
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.model.system import System
 from pyomo_bio.options import Budget, OutOfTime
@@ -21,53 +21,53 @@ from pyomo_bio.parallel import Workers, WorkersLike, as_workers, run_all
 _TIE = 1e-5
 
 
-def explore(landscape: Landscape, starts: Sequence[Array], workers: WorkersLike) -> tuple[Array, str]:
+def explore(nlp: ShootingNlp, starts: Sequence[Array], workers: WorkersLike) -> tuple[Array, str]:
     """The best point reached, and a note if the time limit cut the search short."""
     # A start takes seconds at most, so none is saved to a checkpoint.
-    outcomes = run_all(_Descent(landscape), starts, Workers(as_workers(workers).on), "starts")
+    outcomes = run_all(_Descent(nlp), starts, Workers(as_workers(workers).on), "starts")
     found = [outcome for outcome in outcomes if "z" in outcome]
     for outcome in found:
         for solver in outcome["solvers"]:
-            landscape.ran(solver)
-    landscape.evaluations += sum(outcome["evaluations"] for outcome in found)
+            nlp.ran(solver)
+    nlp.evaluations += sum(outcome["evaluations"] for outcome in found)
     late = any(outcome.get("late") for outcome in outcomes)
     if late and not any(outcome["rank"][0] <= FEASIBLE for outcome in found):
-        raise landscape.budget.spent()
+        raise nlp.budget.spent()
     if not found:  # the states were computed at the starts, but their sensitivities fail
-        return descend(landscape, starts[0], rough=True).z, ""
+        return descend(nlp, starts[0], rough=True).z, ""
     note = f"the time limit ended the search after {len(found)} of {len(starts)} starts" if late else ""
     best = min(found, key=lambda outcome: outcome["rank"])
     # Where the optimum is flat, the answer nearest to the user's own recipe is the more useful.
     for start, outcome in zip(starts, outcomes, strict=True):
-        if "z" in outcome and outcome["rank"][0] == 0 and np.array_equal(start, landscape.program.guess):
+        if "z" in outcome and outcome["rank"][0] == 0 and np.array_equal(start, nlp.program.guess):
             best = outcome if outcome["rank"][1] - best["rank"][1] <= _TIE * abs(best["rank"][1]) else best
     return np.array(best["z"]), note
 
 
 class _Descent:
-    """Descends on a landscape of its own, made from the same program, in whichever process it finds itself."""
+    """Descends on a ShootingNlp of its own, made from the same program, in whichever process it finds itself."""
 
-    def __init__(self, landscape: Landscape) -> None:
-        self._landscape = landscape
+    def __init__(self, nlp: ShootingNlp) -> None:
+        self._nlp = nlp
 
     def __call__(self, start: Array) -> dict[str, Any]:
-        landscape = self._landscape.fresh()
+        nlp = self._nlp.fresh()
         try:
-            with landscape.roughly():
-                point = descend(landscape, start, rough=True)
+            with nlp.roughly():
+                point = descend(nlp, start, rough=True)
         except OutOfTime:
             return {"late": True}
         except IntegrationError:
             return {}
-        work = {"solvers": landscape.solvers, "evaluations": landscape.evaluations}
-        return {"z": point.z, "rank": landscape.rank(point), **work}
+        work = {"solvers": nlp.solvers, "evaluations": nlp.evaluations}
+        return {"z": point.z, "rank": nlp.rank(point), **work}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        landscape, stream = self._landscape, io.BytesIO()
+        nlp, stream = self._nlp, io.BytesIO()
         with ca.global_pickle_context():  # keeps the symbols that expressions share the same symbols
-            _WithoutCaches(stream).dump(landscape.program)
-        budget = (landscape.budget.name, landscape.budget.left)
-        settings = {name: getattr(landscape, name) for name in ("scales", "least_objective_size", "cvodes_only")}
+            _WithoutCaches(stream).dump(nlp.program)
+        budget = (nlp.budget.name, nlp.budget.left)
+        settings = {name: getattr(nlp, name) for name in ("scales", "least_objective_size", "cvodes_only")}
         return _arrive, (stream.getvalue(), budget, settings)
 
 
@@ -82,6 +82,6 @@ class _WithoutCaches(pickle.Pickler):
 
 def _arrive(program: bytes, budget: tuple[str, float], settings: dict[str, Any]) -> _Descent:
     with ca.global_unpickle_context():
-        landscape = Landscape(pickle.loads(program), Budget(*budget))
-    vars(landscape).update(settings)
-    return _Descent(landscape)
+        nlp = ShootingNlp(pickle.loads(program), Budget(*budget))
+    vars(nlp).update(settings)
+    return _Descent(nlp)

@@ -16,7 +16,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.collocation import Collocation
-from pyomo_bio.engine.landscape import Landscape
+from pyomo_bio.engine.shooting_nlp import ShootingNlp
 from pyomo_bio.errors import InputError
 from pyomo_bio.ode.mesh import find_mesh
 
@@ -56,22 +56,22 @@ def is_wanted() -> bool:
     return _current.get() is not None
 
 
-def write(landscape: Landscape, z: Array, elements: int | None) -> None:
+def write(nlp: ShootingNlp, z: Array, elements: int | None) -> None:
     """The program's collocation model at `z`, with the names of its rows and columns and a key to its variables."""
-    export, program = _current.get(), landscape.program
+    export, program = _current.get(), nlp.program
     assert export is not None
     if len(export.files) >= MAX_FILES:
         raise InputError(f"more than {MAX_FILES} programs were solved; export a shorter task")
-    point = landscape.evaluate(z, True)
+    point = nlp.evaluate(z, True)
     pairs = zip(program.trajectories, point.samples, strict=True)
     for trajectory in program.trajectories:
         if trajectory.recipe.system.triggers:
             raise InputError("an event with `when` has no place on a fixed mesh, so it cannot be written as an NL file")
     meshes = [find_mesh(trajectory, samples, _MESH_TOLERANCE, elements) for trajectory, samples in pairs]
-    model = Collocation(landscape, point, meshes).model
+    model = Collocation(nlp, point, meshes).model
     words = re.findall(r"[a-z0-9]+", program.name.lower().removeprefix("the "))
     path = export.folder / ("-".join([str(len(export.files) + 1), *words])[:80] + ".nl")
-    key = {"format": FORMAT, "program": program.name, "objective": point.objective, "variables": _variables(landscape)}
+    key = {"format": FORMAT, "program": program.name, "objective": point.objective, "variables": _variables(nlp)}
     try:
         with (
             path.open("w", encoding="utf-8", newline="") as nl,
@@ -87,11 +87,11 @@ def write(landscape: Landscape, z: Array, elements: int | None) -> None:
     export.files.append(path)
 
 
-def _variables(landscape: Landscape) -> dict[str, dict[str, Any]]:
+def _variables(nlp: ShootingNlp) -> dict[str, dict[str, Any]]:
     """What each column z[i] stands for: its value is z*scale, or exp(z) on a log scale."""
     entries = [
         {"name": name, "index": index, "scale": scale, "log": group.log}
-        for name, group in landscape.program.groups.items()
+        for name, group in nlp.program.groups.items()
         for index, scale in enumerate(group.scale.tolist())
     ]
-    return {f"z[{column}]": entries[column] for column in landscape.free.tolist()}
+    return {f"z[{column}]": entries[column] for column in nlp.free.tolist()}

@@ -11,7 +11,7 @@ import scipy
 from scipy.optimize import least_squares, minimize
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.landscape import FEASIBLE, Landscape, Point
+from pyomo_bio.engine.shooting_nlp import FEASIBLE, Point, ShootingNlp
 from pyomo_bio.errors import IntegrationError, SolveError
 
 _ROUGH_PRECISION = 1e-5
@@ -27,74 +27,74 @@ class _Stalled(Exception):
 class _Path:
     """Evaluations for SciPy, whose variables are the free ones in units of `steps`."""
 
-    def __init__(self, landscape: Landscape, start: Point, steps: Array) -> None:
-        self.landscape, self.start, self.steps = landscape, start, steps
-        self.lower, self.upper = (bound[landscape.free] / steps for bound in (landscape.lower, landscape.upper))
-        self.origin = start.z[landscape.free] / steps
+    def __init__(self, nlp: ShootingNlp, start: Point, steps: Array) -> None:
+        self.nlp, self.start, self.steps = nlp, start, steps
+        self.lower, self.upper = (bound[nlp.free] / steps for bound in (nlp.lower, nlp.upper))
+        self.origin = start.z[nlp.free] / steps
         self.best = self.last = start
         self._failed: Array | None = None
 
     def __call__(self, y: Array, derivatives: bool = False) -> Point | None:
         """The point, or None where the model cannot be integrated; the solver then takes a shorter step."""
-        landscape = self.landscape
+        nlp = self.nlp
         if np.array_equal(y, self.origin):
             return self.start
         if not np.isfinite(y).all() or (self._failed is not None and np.array_equal(y, self._failed)):
             return None
         z = self.start.z.copy()
-        z[landscape.free] = y * self.steps
+        z[nlp.free] = y * self.steps
         try:
             # Most trial points are accepted, and exact sensitivities cost less than a second integration.
-            self.last = landscape.at(np.clip(z, landscape.lower, landscape.upper), derivatives or landscape.smooth)
+            self.last = nlp.at(np.clip(z, nlp.lower, nlp.upper), derivatives or nlp.smooth)
         except IntegrationError:
             self._failed = y.copy()
             return None
-        self.best = min(self.best, self.last, key=landscape.rank)
+        self.best = min(self.best, self.last, key=nlp.rank)
         return self.last
 
 
-def descend(landscape: Landscape, z: Array, rough: bool = False) -> Point:
+def descend(nlp: ShootingNlp, z: Array, rough: bool = False) -> Point:
     """The local optimum near `z`, or the least infeasible point found."""
-    point = landscape.at(z, True)
-    precision = _ROUGH_PRECISION if rough else landscape.program.precision
-    if not len(landscape.free):
+    point = nlp.at(z, True)
+    precision = _ROUGH_PRECISION if rough else nlp.program.precision
+    if not len(nlp.free):
         return point
-    if landscape.is_least_squares and landscape.violation(point) <= FEASIBLE:
+    if nlp.is_least_squares and nlp.violation(point) <= FEASIBLE:
         # Gauss-Newton steps are far better than SLSQP's, for as long as no constraint is in their way.
         free = _trust_region(
-            landscape,
+            nlp,
             point,
-            lambda p: (p.residuals, p.slopes()[1]),
+            lambda p: (p.residuals, p.derivatives()[1]),
             precision,
-            stop=lambda p: landscape.violation(p) > FEASIBLE,
-            floor=landscape.program.least_objective_size,
+            stop=lambda p: nlp.violation(p) > FEASIBLE,
+            floor=nlp.program.least_objective_size,
         )
-        if landscape.violation(free) <= FEASIBLE:
+        if nlp.violation(free) <= FEASIBLE:
             return free
     for _ in range(2 if rough else _MAX_RESTARTS):
-        before, point = point, _slsqp(landscape, point, precision, rough)
-        if landscape.violation(point) > FEASIBLE:
-            point = _restore(landscape, point)
-            if landscape.violation(point) > FEASIBLE:
+        before, point = point, _slsqp(nlp, point, precision, rough)
+        if nlp.violation(point) > FEASIBLE:
+            point = _restore(nlp, point)
+            if nlp.violation(point) > FEASIBLE:
                 # Where the linearized limits cannot be met, SLSQP follows the objective into a dead end.
-                point = min(point, _restore(landscape, before), key=landscape.rank)
-            if landscape.violation(point) > FEASIBLE:
+                point = min(point, _restore(nlp, before), key=nlp.rank)
+            if nlp.violation(point) > FEASIBLE:
                 break
             continue
         if np.abs(point.z).max() > _RUNAWAY:
-            name = max(landscape.program.slices.items(), key=lambda item: np.abs(point.z[item[1]]).max())[0]
+            name = max(nlp.program.slices.items(), key=lambda item: np.abs(point.z[item[1]]).max())[0]
             raise SolveError(f"the objective improves without end as {name!r} grows; give it bounds")
-        gain = abs(before.objective - point.objective) / landscape.objective_size(point)
-        if gain <= 1e3 * precision or landscape.stationarity(point)[0] <= 3 * precision**0.5:
+        gain = abs(before.objective - point.objective) / nlp.objective_size(point)
+        if gain <= 1e3 * precision or nlp.stationarity(point)[0] <= 3 * precision**0.5:
             break
     return point
 
 
-def _slsqp(landscape: Landscape, start: Point, precision: float, rough: bool) -> Point:
-    landscape.ran(f"SLSQP (SciPy {scipy.__version__})")
-    steps = landscape.steps(start.z, 0.05 if rough else 1e-3)
-    path = _Path(landscape, start, steps)
-    size = max(landscape.objective_size(start), float(np.abs(start.slopes()[0] * steps).max()))
+def _slsqp(nlp: ShootingNlp, start: Point, precision: float, rough: bool) -> Point:
+    nlp.ran(f"SLSQP (SciPy {scipy.__version__})")
+    steps = nlp.steps(start.z, 0.05 if rough else 1e-3)
+    path = _Path(nlp, start, steps)
+    size = max(nlp.objective_size(start), float(np.abs(start.derivatives()[0] * steps).max()))
     # The gradient by each of many stages is small, and SLSQP's first steps would be as small.
     size /= np.sqrt(len(steps))
     recent: list[float] = []
@@ -107,20 +107,20 @@ def _slsqp(landscape: Landscape, start: Point, precision: float, rough: bool) ->
         return recent[-1]
 
     def rows(kind: str, chosen: Array) -> dict[str, object]:
-        sizes = landscape.scales[chosen]
+        sizes = nlp.scales[chosen]
         return {
             "type": kind,
             "fun": lambda y: -(path(y) or start).excess[chosen] / sizes,
-            "jac": lambda y: -(path(y, True) or start).slopes()[2][chosen] * steps / sizes[:, None],
+            "jac": lambda y: -(path(y, True) or start).derivatives()[2][chosen] * steps / sizes[:, None],
         }
 
-    kinds = (("eq", landscape.equality), ("ineq", ~landscape.equality))
+    kinds = (("eq", nlp.equality), ("ineq", ~nlp.equality))
     with warnings.catch_warnings(), contextlib.suppress(_Stalled):
         warnings.simplefilter("ignore", RuntimeWarning)  # it warns of steps past a bound by a rounding error
         minimize(
             objective,
             path.origin,
-            jac=lambda y: (path(y, True) or start).slopes()[0] * steps / size,
+            jac=lambda y: (path(y, True) or start).derivatives()[0] * steps / size,
             method="SLSQP",
             bounds=list(zip(path.lower, path.upper, strict=True)),
             constraints=[rows(kind, chosen) for kind, chosen in kinds if chosen.any()],
@@ -128,31 +128,31 @@ def _slsqp(landscape: Landscape, start: Point, precision: float, rough: bool) ->
         )
 
     def with_slopes(point: Point) -> Point:
-        return point if point.gradient is not None else landscape.at(point.z, True)
+        return point if point.gradient is not None else nlp.at(point.z, True)
 
     best, last = path.best, path.last
     behind = (last.objective - best.objective) / size
-    if landscape.violation(last) <= FEASIBLE:
+    if nlp.violation(last) <= FEASIBLE:
         # Within the noise the last point is the better: an earlier one may lean on the tolerance of a limit.
         return with_slopes(last if behind <= 1e-5 else best)
     if behind < -1e-5:  # cut off on its way: just outside the limits, and yet ahead of its last feasible point
-        best = min(best, _restore(landscape, with_slopes(last)), key=landscape.rank)
+        best = min(best, _restore(nlp, with_slopes(last)), key=nlp.rank)
     return with_slopes(best)
 
 
-def _restore(landscape: Landscape, start: Point) -> Point:
+def _restore(nlp: ShootingNlp, start: Point) -> Point:
     """Reduce the violations alone."""
 
     def violations(point: Point) -> tuple[Array, Array]:
-        weights = (landscape.equality | (point.excess > 0)) / landscape.scales
-        excess = point.excess + FEASIBLE * landscape.scales * ~landscape.equality  # aim inside, past the noise
-        return weights * excess, weights[:, None] * point.slopes()[2]
+        weights = (nlp.equality | (point.excess > 0)) / nlp.scales
+        excess = point.excess + FEASIBLE * nlp.scales * ~nlp.equality  # aim inside, past the noise
+        return weights * excess, weights[:, None] * point.derivatives()[2]
 
-    return _trust_region(landscape, start, violations, 1e-6, stop=lambda p: landscape.violation(p) <= FEASIBLE / 10)
+    return _trust_region(nlp, start, violations, 1e-6, stop=lambda p: nlp.violation(p) <= FEASIBLE / 10)
 
 
 def _trust_region(
-    landscape: Landscape,
+    nlp: ShootingNlp,
     start: Point,
     terms: Callable[[Point], tuple[Array, Array]],
     precision: float,
@@ -160,9 +160,9 @@ def _trust_region(
     floor: float = 0.0,
 ) -> Point:
     """Minimize a sum of squares within the bounds. `terms` gives its residuals and their Jacobian."""
-    landscape.ran(f"trust-region least squares (SciPy {scipy.__version__})")
-    steps = landscape.steps(start.z)
-    path = _Path(landscape, start, steps)
+    nlp.ran(f"trust-region least squares (SciPy {scipy.__version__})")
+    steps = nlp.steps(start.z)
+    path = _Path(nlp, start, steps)
     first, slopes = terms(start)
     size = float(np.linalg.norm(first))
     if not size or not slopes.any():

@@ -38,7 +38,7 @@ class Variables:
     upper: Array
     scale: Array
     log: bool
-    reach: float  # half the scattered starts stay within this factor of the guess; infinite means anywhere
+    scatter_factor: float  # half the scattered starts stay within this factor of the guess; infinite means anywhere
 
     def scaled(self, values: Any) -> Array:
         with np.errstate(divide="ignore"):
@@ -98,7 +98,7 @@ class Program:
         *,
         scale: Any = None,
         log: bool = False,
-        reach: float = math.inf,
+        scatter_factor: float = math.inf,
     ) -> ca.SX:
         """Add one variable, or a vector of them that form a profile in time. Equal bounds fix a variable."""
         guess, lower, upper = (
@@ -112,7 +112,7 @@ class Program:
             scale = np.where(guess != 0, np.abs(guess), width)
         symbols = ca.SX.sym(name, len(guess))
         group = self.groups[name] = Variables(
-            name, symbols, guess, lower, upper, scale * np.ones(len(guess)), log, reach
+            name, symbols, guess, lower, upper, scale * np.ones(len(guess)), log, scatter_factor
         )
         return ca.exp(symbols) if log else symbols * group.scale
 

@@ -14,8 +14,8 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.landscape import Landscape, Point
 from pyomo_bio.engine.program import Program
+from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
 from pyomo_bio.engine.steady_sampler import SteadySampler
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import IntegrationError, SolveError
@@ -59,19 +59,19 @@ class Repeated:
     """`z` is a solution of the program as it stands, at which sizes and the first curvature are measured."""
 
     def __init__(self, program: Program, z: Array) -> None:
-        self.landscape = landscape = Landscape(program, Budget(program.name, math.inf))
-        landscape.tolerance = _TOLERANCE
-        point = landscape.at(z, True)
-        landscape.measure_scales(point)
-        landscape.shooting.samplers = [
+        self.nlp = nlp = ShootingNlp(program, Budget(program.name, math.inf))
+        nlp.tolerance = _TOLERANCE
+        point = nlp.at(z, True)
+        nlp.measure_scales(point)
+        nlp.shooting.samplers = [
             SteadySampler(program, trajectory, samples.peaks, samples.settings[0, 2])
             for trajectory, samples in zip(program.trajectories, point.samples, strict=True)
         ]
-        self._steps = landscape.steps(z, 0.05)
-        self._size = max(landscape.objective_size(point), float(np.abs(point.slopes()[0] * self._steps).max()))
-        equalities = np.flatnonzero(landscape.equality)
-        self._rows = np.concatenate([np.arange(len(landscape.scales)), equalities])
-        self._factors = np.concatenate([1 / landscape.scales, -1 / landscape.scales[equalities]])
+        self._steps = nlp.steps(z, 0.05)
+        self._size = max(nlp.objective_size(point), float(np.abs(point.derivatives()[0] * self._steps).max()))
+        equalities = np.flatnonzero(nlp.equality)
+        self._rows = np.concatenate([np.arange(len(nlp.scales)), equalities])
+        self._factors = np.concatenate([1 / nlp.scales, -1 / nlp.scales[equalities]])
         self._first_curvature = self._measure_curvature(point)
         self.forget()
 
@@ -81,8 +81,8 @@ class Repeated:
 
     def solve(self, z: Array, lower: Array, upper: Array, seconds: float) -> Resolved:
         """Improve `z` within these bounds, keeping its data. Raises a SolveError if it fails or is late."""
-        landscape, free = self.landscape, self.landscape.free
-        landscape.budget, counted = Budget(landscape.program.name, seconds), landscape.evaluations
+        nlp, free = self.nlp, self.nlp.free
+        nlp.budget, counted = Budget(nlp.program.name, seconds), nlp.evaluations
         z = z.copy()
         z[free] = np.clip(z[free], lower[free], upper[free])
         first = self._local(z)
@@ -91,15 +91,15 @@ class Repeated:
             self.forget()
             here = min(self._descend(here, lower, upper, 0.0)[0], here, first, key=self._rank)
             if here is first and self._rank(here)[0] > 0:
-                raise SolveError(f"{landscape.program.name} found no step towards its limits")
-        landscape.budget.check()
-        owners = landscape.owner[self._rows][self._violations(here) > PATH_TOLERANCE]
-        broken = [landscape.program.constraints[index].name for index in np.unique(owners)]
-        return Resolved(here.point.z, here.point.objective, converged, broken, landscape.evaluations - counted)
+                raise SolveError(f"{nlp.program.name} found no step towards its limits")
+        nlp.budget.check()
+        owners = nlp.owner[self._rows][self._violations(here) > PATH_TOLERANCE]
+        broken = [nlp.program.constraints[index].name for index in np.unique(owners)]
+        return Resolved(here.point.z, here.point.objective, converged, broken, nlp.evaluations - counted)
 
     def _descend(self, here: _Local, lower: Array, upper: Array, ambition: float) -> tuple[_Local, bool]:
         """The last point, and whether it has converged. With no `ambition` only the limits count."""
-        weights, radius, free = np.zeros(len(here.excess)), 1.0, self.landscape.free
+        weights, radius, free = np.zeros(len(here.excess)), 1.0, self.nlp.free
         for _ in range(_MAX_ITERATIONS if ambition else _BACKTRACKS):
             box = [np.clip((bound - here.point.z)[free] / self._steps, -radius, radius) for bound in (lower, upper)]
             step, multipliers, gave_way = self._step(here, ambition, *box)
@@ -124,8 +124,8 @@ class Repeated:
         return here, False
 
     def _local(self, z: Array) -> _Local:
-        point = self.landscape.at(z, True)
-        gradient, _, jacobian = point.slopes()
+        point = self.nlp.at(z, True)
+        gradient, _, jacobian = point.derivatives()
         return _Local(
             point,
             point.objective / self._size,
@@ -144,7 +144,7 @@ class Repeated:
 
     def _moved(self, z: Array, step: Array) -> Array:
         z = z.copy()
-        z[self.landscape.free] += step * self._steps
+        z[self.nlp.free] += step * self._steps
         return z
 
     def _backtrack(
@@ -175,8 +175,8 @@ class Repeated:
         if not len(columns):
             return step, multipliers, False
         lower, upper, jacobian = lower[columns], upper[columns], here.jacobian[:, columns]
-        reach = np.maximum(jacobian * lower, jacobian * upper).sum(axis=1)
-        rows = np.flatnonzero(jacobian.any(axis=1) & (here.excess + reach > 0))
+        largest_rise = np.maximum(jacobian * lower, jacobian * upper).sum(axis=1)
+        rows = np.flatnonzero(jacobian.any(axis=1) & (here.excess + largest_rise > 0))
         excess = np.where(here.excess[rows] <= PATH_TOLERANCE / 2, np.minimum(here.excess[rows], 0), here.excess[rows])
         problem = (self._curvature[np.ix_(columns, columns)], ambition * here.gradient[columns], jacobian[rows], excess)
         found = _quadratic_program(*problem, lower, upper, 0.0)
@@ -186,7 +186,7 @@ class Repeated:
             found = _quadratic_program(*problem, lower, upper, softness)
         if found is None:
             self.forget()
-            raise SolveError(f"{self.landscape.program.name} met a step that it cannot compute")
+            raise SolveError(f"{self.nlp.program.name} met a step that it cannot compute")
         step[columns], multipliers[rows] = np.clip(found[0], lower, upper), found[1]
         return step, multipliers, bool(gave_way)
 
@@ -201,17 +201,17 @@ class Repeated:
 
     def _measure_curvature(self, point: Point) -> Array:
         """Differences of the Lagrangian's gradient, with every eigenvalue made positive."""
-        landscape, count = self.landscape, len(self._steps)
-        multipliers = landscape.stationarity(point)[1]
+        nlp, count = self.nlp, len(self._steps)
+        multipliers = nlp.stationarity(point)[1]
 
         def slope(at: Point) -> Array:
-            return np.asarray((at.slopes()[0] + multipliers @ at.slopes()[2]) * self._steps / self._size)
+            return np.asarray((at.derivatives()[0] + multipliers @ at.derivatives()[2]) * self._steps / self._size)
 
-        curvature, room = np.eye(count) / count, (landscape.upper - point.z)[landscape.free] / self._steps
+        curvature, room = np.eye(count) / count, (nlp.upper - point.z)[nlp.free] / self._steps
         for index in range(count):
             probe = _PROBE if room[index] >= _PROBE else -_PROBE
             try:
-                moved = landscape.at(self._moved(point.z, probe * np.eye(count)[index]), True)
+                moved = nlp.at(self._moved(point.z, probe * np.eye(count)[index]), True)
             except IntegrationError:
                 continue
             curvature[index] = (slope(moved) - slope(point)) / probe

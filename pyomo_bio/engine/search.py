@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.explore import explore
-from pyomo_bio.engine.landscape import FEASIBLE, Landscape, Point
 from pyomo_bio.engine.local import descend
 from pyomo_bio.engine.program import Program, Variables
+from pyomo_bio.engine.shooting_nlp import FEASIBLE, Point, ShootingNlp
 from pyomo_bio.errors import InfeasibleError, IntegrationError
 from pyomo_bio.parallel import WorkersLike
 
@@ -19,43 +19,43 @@ _DECADES = 3  # how far below its upper bound a positive variable is scattered
 
 
 def search(
-    landscape: Landscape, starts: int, seed: int, hints: Sequence[Array] = (), workers: WorkersLike = None
+    nlp: ShootingNlp, starts: int, seed: int, hints: Sequence[Array] = (), workers: WorkersLike = None
 ) -> tuple[Point, str]:
     """The best feasible local optimum found, and a note if the search had to be cut short."""
     if starts == 1 and not hints:
-        best = _choose(landscape, starts, seed, hints)[0]
+        best = _choose(nlp, starts, seed, hints)[0]
     else:
-        landscape.spare_compiler_if_small()  # a single start marks a solve that is one of many
-        with landscape.roughly():
-            chosen = _choose(landscape, starts, seed, hints)
-            landscape.measure_scales(chosen[0], chosen[1:])
-        z, note = explore(landscape, [point.z for point in chosen], workers)
-        best = landscape.evaluate(z, True)
+        nlp.spare_compiler_if_small()  # a single start marks a solve that is one of many
+        with nlp.roughly():
+            chosen = _choose(nlp, starts, seed, hints)
+            nlp.measure_scales(chosen[0], chosen[1:])
+        z, note = explore(nlp, [point.z for point in chosen], workers)
+        best = nlp.evaluate(z, True)
         if note:
             return best, note
-    landscape.measure_scales(best)
-    best = descend(landscape, best.z)
-    if not landscape.cvodes_only and _integrators_disagree(landscape, best):
-        landscape.use_cvodes_only()
-        best = descend(landscape, best.z)
-    require_feasible(landscape, best)
+    nlp.measure_scales(best)
+    best = descend(nlp, best.z)
+    if not nlp.cvodes_only and _integrators_disagree(nlp, best):
+        nlp.use_cvodes_only()
+        best = descend(nlp, best.z)
+    require_feasible(nlp, best)
     return best, ""
 
 
-def _integrators_disagree(landscape: Landscape, point: Point) -> bool:
+def _integrators_disagree(nlp: ShootingNlp, point: Point) -> bool:
     """The quick integrator loses some accuracy at kinks, which may be enough to fail the check."""
-    checked = landscape.checked(point.z)
-    gap = abs(checked.objective - point.objective) / landscape.objective_size(point)
-    return gap > 2e-5 or landscape.violation(checked) > landscape.violation(point) + 5 * FEASIBLE
+    checked = nlp.checked(point.z)
+    gap = abs(checked.objective - point.objective) / nlp.objective_size(point)
+    return gap > 2e-5 or nlp.violation(checked) > nlp.violation(point) + 5 * FEASIBLE
 
 
-def require_feasible(landscape: Landscape, point: Point) -> None:
-    violations = landscape.violations(point)
+def require_feasible(nlp: ShootingNlp, point: Point) -> None:
+    violations = nlp.violations(point)
     if violations.max(initial=0) <= FEASIBLE:
         return
     misses = []
-    for index, block in enumerate(landscape.program.constraints):
-        rows = np.flatnonzero((landscape.owner == index) & (violations > FEASIBLE))
+    for index, block in enumerate(nlp.program.constraints):
+        rows = np.flatnonzero((nlp.owner == index) & (violations > FEASIBLE))
         if len(rows):
             excess = point.excess[rows[np.argmax(violations[rows])]]
             how = f"misses it by {abs(excess):.4g}"
@@ -63,32 +63,32 @@ def require_feasible(landscape: Landscape, point: Point) -> None:
                 how = f"reaches {block.constraint.shown_value(excess):.6g}"
             misses.append(f"{block.name!r} (the nearest point found {how})")
     raise InfeasibleError(
-        f"{landscape.program.name} cannot meet the limit {' together with '.join(misses[:5])}; "
+        f"{nlp.program.name} cannot meet the limit {' together with '.join(misses[:5])}; "
         "relax the limit, or widen the bounds of what may vary"
     )
 
 
-def _choose(landscape: Landscape, starts: int, seed: int, hints: Sequence[Array]) -> list[Point]:
+def _choose(nlp: ShootingNlp, starts: int, seed: int, hints: Sequence[Array]) -> list[Point]:
     """The hints, the guess, and the best of the scattered points."""
-    program = landscape.program
+    program = nlp.program
     failures: list[IntegrationError] = []
 
     def evaluated(points: Sequence[Array], derivatives: bool = False) -> list[Point]:
         results = []
         for z in points:
             try:
-                results.append(landscape.at(z, derivatives))
+                results.append(nlp.at(z, derivatives))
             except IntegrationError as error:
                 failures.append(error)
         return results
 
     chosen = evaluated([*hints, program.guess], starts == 1 and not hints)
-    pool = evaluated(scatter(program, _SCREENED_PER_START * (starts - 1), seed) if len(landscape.free) else [])
+    pool = evaluated(scatter(program, _SCREENED_PER_START * (starts - 1), seed) if len(nlp.free) else [])
     if not chosen and not pool:
         raise failures[len(hints)]
-    landscape.least_objective_size = 1e-4 * float(np.quantile([abs(p.objective) for p in chosen + pool], 0.25))
+    nlp.least_objective_size = 1e-4 * float(np.quantile([abs(p.objective) for p in chosen + pool], 0.25))
     # Points that break a limit may lie in the best basin, so the objective alone picks every third.
-    by_merit, by_objective = sorted(pool, key=landscape.rank), sorted(pool, key=lambda point: point.objective)
+    by_merit, by_objective = sorted(pool, key=nlp.rank), sorted(pool, key=lambda point: point.objective)
     wanted = len(hints) + starts
     for turn in range(starts):
         for point in by_objective if turn % 3 == 2 else by_merit:
@@ -117,9 +117,9 @@ def scatter(program: Program, count: int, seed: int) -> list[Array]:
 def _spread(group: Variables, share: Array, geometric: bool) -> Array:
     """Values at shares of the group's range, on a linear or, where the signs allow, a geometric scale."""
     guess = group.guess
-    if np.isfinite(group.reach) and (guess != 0).all():
-        reach = group.reach ** (3 if geometric else 1)  # a guess may be off by orders of magnitude
-        ends = np.clip([guess / reach, guess * reach], group.lower, group.upper)
+    if np.isfinite(group.scatter_factor) and (guess != 0).all():
+        scatter_factor = group.scatter_factor ** (3 if geometric else 1)  # a guess may be off by orders of magnitude
+        ends = np.clip([guess / scatter_factor, guess * scatter_factor], group.lower, group.upper)
         return np.asarray(ends[0] * (ends[1] / ends[0]) ** share)
     lower = np.where(np.isfinite(group.lower), group.lower, guess - 3 * group.scale)
     upper = np.where(np.isfinite(group.upper), group.upper, guess + 3 * group.scale)

@@ -16,7 +16,7 @@ from pyomo_bio.ode.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, Samples
 
 
 @dataclass(frozen=True, eq=False)
-class Shot:
+class Evaluation:
     """`values` (outputs) and `jacobian` (outputs, variables), which has no columns if it was not asked for."""
 
     values: Array
@@ -59,19 +59,19 @@ class Shooting:
         for sampler in self.samplers:
             sampler.quick = False
 
-    def __call__(self, z: Array, derivatives: bool = False, tolerance: float = SEARCH_TOLERANCE) -> Shot:
+    def __call__(self, z: Array, derivatives: bool = False, tolerance: float = SEARCH_TOLERANCE) -> Evaluation:
         samples = [sampler(z, derivatives, tolerance) for sampler in self.samplers]
         arguments = np.concatenate([z, *(sample.values.ravel() for sample in samples)])
         (values,) = self._values(arguments)
         if not derivatives:
-            return Shot(values, np.zeros((len(values), 0)), samples)
+            return Evaluation(values, np.zeros((len(values), 0)), samples)
         (nonzeros,) = self._jacobian(arguments)
         jacobian = np.zeros((len(values), len(z)))
         jacobian[self._direct] = nonzeros[: len(self._direct[0])]
         for sampler, sample, (part, readers, block) in zip(self.samplers, samples, self._blocks, strict=True):
             block.data = nonzeros[part]
             jacobian[readers, sampler.active] += block @ sample.slopes.reshape(block.shape[1], len(sampler.active))
-        return Shot(values, jacobian, samples)
+        return Evaluation(values, jacobian, samples)
 
 
 def evaluate(program: Program, outputs: ca.SX, z: Array | None = None, *, tight: bool = True) -> Array:
@@ -85,7 +85,7 @@ def evaluate(program: Program, outputs: ca.SX, z: Array | None = None, *, tight:
 def linearize(program: Program, outputs: ca.SX, z: Array | None = None, *, tight: bool = True) -> tuple[Array, Array]:
     """The values of expressions, and their Jacobian by the variables in physical units."""
     z = program.guess if z is None else z
-    shot = Shooting(program, ca.vec(outputs))(z, True, CHECK_TOLERANCE if tight else SEARCH_TOLERANCE)
+    evaluation = Shooting(program, ca.vec(outputs))(z, True, CHECK_TOLERANCE if tight else SEARCH_TOLERANCE)
     values = program.values(z)
     units = [values[name] if group.log else group.scale for name, group in program.groups.items()]
-    return shot.values, shot.jacobian / np.concatenate([np.zeros(0), *units])
+    return evaluation.values, evaluation.jacobian / np.concatenate([np.zeros(0), *units])

@@ -13,12 +13,12 @@ from pyomo_bio import progress
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine import export
 from pyomo_bio.engine.collocation import Collocation
-from pyomo_bio.engine.landscape import Landscape, Point
 from pyomo_bio.engine.local import descend
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.search import require_feasible, search
+from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
 from pyomo_bio.engine.solution import Phase, Solution, Verification
-from pyomo_bio.engine.verification import Check, verify
+from pyomo_bio.engine.verification import PointCheck, verify
 from pyomo_bio.errors import InputError, IntegrationError, SolveError, one_of
 from pyomo_bio.nlp import external
 from pyomo_bio.nlp.diagnosis import diagnose
@@ -35,7 +35,7 @@ _PATH_ROUNDS = 12
 @dataclass(frozen=True, eq=False)
 class _Candidate:
     method: str
-    check: Check
+    check: PointCheck
     gap: float
 
 
@@ -57,28 +57,28 @@ def solve(
         except SolveError:
             if export.is_wanted():
                 with contextlib.suppress(IntegrationError):  # the solve's own error says more
-                    export.write(work.landscape, program.guess, options.elements)
+                    export.write(work.nlp, program.guess, options.elements)
             raise
         if export.is_wanted():
-            export.write(work.landscape, solution.z, options.elements)
+            export.write(work.nlp, solution.z, options.elements)
         return solution
 
 
 class _Solve:
     def __init__(self, program: Program, options: SolverOptions, seed: int) -> None:
         self.program, self.options, self.seed = program, options, seed
-        self.landscape = Landscape(program, Budget(program.name, options.time_limit))
+        self.nlp = ShootingNlp(program, Budget(program.name, options.time_limit))
         self.phases: list[Phase] = []
         self._clock = time.perf_counter()
 
     def run(self, method: str, hints: Sequence[Array]) -> Solution:
-        point, note = search(self.landscape, self.options.starts, self.seed, hints, self.options.workers)
+        point, note = search(self.nlp, self.options.starts, self.seed, hints, self.options.workers)
         point, best = self._hold_paths(point)
-        self._record("search", note or "done", self.landscape.evaluations)
-        if method == "collocation" and len(self.landscape.free):
+        self._record("search", note or "done", self.nlp.evaluations)
+        if method == "collocation" and len(self.nlp.free):
             collocated = self._collocate(point, best)
             if isinstance(collocated, _Candidate):
-                best, point = collocated, self.landscape.evaluate(collocated.check.point.z, True)
+                best, point = collocated, self.nlp.evaluate(collocated.check.point.z, True)
             elif self.options.elements:
                 raise SolveError(
                     f"{self.program.name} has no verified solution on {self.options.elements} elements: "
@@ -92,23 +92,23 @@ class _Solve:
         before, self._clock = self._clock, time.perf_counter()
         self.phases.append(Phase(name, outcome, work, self._clock - before))
 
-    def _add_peaks(self, check: Check, z: Array) -> Point:
-        check.add_peaks(self.landscape)
-        point = self.landscape.evaluate(z, True)
-        self.landscape.measure_scales(point)
+    def _add_peaks(self, check: PointCheck, z: Array) -> Point:
+        check.add_peaks(self.nlp)
+        point = self.nlp.evaluate(z, True)
+        self.nlp.measure_scales(point)
         return point
 
     def _hold_paths(self, point: Point) -> tuple[Point, _Candidate]:
         """Verify the search's point, and search again while a path limit is broken between its checks."""
-        landscape = self.landscape
-        check = verify(landscape, point.z)
+        nlp = self.nlp
+        check = verify(nlp, point.z)
         for _ in range(_PATH_ROUNDS):
             if not (check.broken and check.peaks):
                 break
-            point = descend(landscape, self._add_peaks(check, point.z).z)
-            require_feasible(landscape, point)
-            check = verify(landscape, point.z)
-        gap = abs(point.objective - check.point.objective) / landscape.objective_size(point)
+            point = descend(nlp, self._add_peaks(check, point.z).z)
+            require_feasible(nlp, point)
+            check = verify(nlp, point.z)
+        gap = abs(point.objective - check.point.objective) / nlp.objective_size(point)
         if check.broken or gap > GAP_TOLERANCE:
             what = f"breaks {check.broken[0]!r} by {check.violation:.2%}" if check.broken else f"differs by {gap:.2%}"
             raise SolveError(
@@ -119,14 +119,14 @@ class _Solve:
 
     def _collocate(self, point: Point, searched: _Candidate) -> _Candidate | str:
         """Collocation's verified point, or the reason why there is none."""
-        landscape, forced = self.landscape, self.options.elements
+        nlp, forced = self.nlp, self.options.elements
         if any(trajectory.recipe.system.triggers for trajectory in self.program.trajectories):
             if forced:
                 raise InputError("an event with `when` is not collocated; leave this unset", "solver.elements")
             return "an event that the states trigger has no place on a fixed mesh"
-        size = landscape.objective_size(point)
+        size = nlp.objective_size(point)
         for tolerance in _MESH_TOLERANCES:
-            if landscape.budget.left <= 0:
+            if nlp.budget.left <= 0:
                 return "the time limit left no room for collocation"
             progress.report("collocation")
             try:
@@ -138,12 +138,12 @@ class _Solve:
             if elements > MAX_ELEMENTS:
                 return f"a mesh needs {elements} elements, past the limit of {MAX_ELEMENTS}"
             with PauseGC():  # collecting while so many small objects are made would double the time
-                collocation = Collocation(landscape, point, meshes)
-                outcome = external.solve_nlp(collocation.model, self.options, landscape.budget.left)
-            landscape.ran(outcome.solver)
+                collocation = Collocation(nlp, point, meshes)
+                outcome = external.solve_nlp(collocation.model, self.options, nlp.budget.left)
+            nlp.ran(outcome.solver)
             self._record("collocation", f"{outcome.status} on {elements} elements", outcome.iterations)
             try:
-                check = verify(landscape, collocation.solution())
+                check = verify(nlp, collocation.solution())
                 gap = collocation.gap(check.point, size)
             except (IntegrationError, ArithmeticError, ValueError):
                 return f"collocation ended with '{outcome.status}' at a point that cannot be integrated"
@@ -168,16 +168,16 @@ class _Solve:
         return reason
 
     def _solution(self, best: _Candidate, with_slopes: Point, note: str) -> Solution:
-        landscape, check = self.landscape, best.check
-        if len(with_slopes.excess) != len(landscape.scales):
-            with_slopes = landscape.evaluate(with_slopes.z, True)
-        stationarity, multipliers = landscape.stationarity(with_slopes)
+        nlp, check = self.nlp, best.check
+        if len(with_slopes.excess) != len(nlp.scales):
+            with_slopes = nlp.evaluate(with_slopes.z, True)
+        stationarity, multipliers = nlp.stationarity(with_slopes)
         enough = max(STATIONARY, 10 * self.program.precision**0.5)
         optimal = best.method == "collocation" or stationarity <= enough
         verification = Verification(
             "optimal" if optimal else "feasible",
             best.method,
-            ", then ".join(landscape.solvers) or "CVODES",
+            ", then ".join(nlp.solvers) or "CVODES",
             best.gap,
             check.violation,
             stationarity,
@@ -185,7 +185,7 @@ class _Solve:
             self.seed,
             tuple(self.phases),
         )
-        by_constraint = [multipliers[landscape.owner == index] for index in range(len(self.program.constraints))]
+        by_constraint = [multipliers[nlp.owner == index] for index in range(len(self.program.constraints))]
         point = check.point
         values = self.program.values(point.z)
         return Solution(point.z, values, point.objective, point.residuals, check.worst, by_constraint, verification)

@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.landscape import Landscape, Point
 from pyomo_bio.engine.program import PathConstraint
+from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
 from pyomo_bio.model.constraints import FEASIBILITY_TOLERANCE, Constraint
 from pyomo_bio.numeric import numeric
 from pyomo_bio.ode.layout import Side
@@ -26,17 +26,17 @@ _LOOKS_PER_PEAK = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class PointCheck:
     point: Point
     worst: dict[str, float]  # each constraint's largest excess, in physical units
     violation: float  # the largest, as a share of its constraint's scale
     broken: list[str]
     peaks: list[tuple[PathConstraint, list[ca.SX]]]  # times at which path constraints need to be checked too
 
-    def add_peaks(self, landscape: Landscape) -> None:
+    def add_peaks(self, nlp: ShootingNlp) -> None:
         for path, times in self.peaks:
             path.check_at(times, Side.BEFORE)
-        landscape.rebuild()
+        nlp.rebuild()
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,18 +100,18 @@ def _is_peak(values: Array) -> Array:
     return np.asarray((values > padded[:-2]) & (values >= padded[2:]))
 
 
-def verify(landscape: Landscape, z: Array) -> Check:
+def verify(nlp: ShootingNlp, z: Array) -> PointCheck:
     """Integrate the point `z` tightly, and judge every constraint there."""
-    program = landscape.program
-    point = landscape.checked(z)
+    program = nlp.program
+    point = nlp.checked(z)
     paths = {id(path.rows): path for path in program.paths}
     worst: dict[str, float] = {}
     broken = []
     peaks = []
     violation = 0.0
     for index, block in enumerate(program.constraints):
-        rows = landscape.owner == index
-        scale = landscape.scales[rows][0]
+        rows = nlp.owner == index
+        scale = nlp.scales[rows][0]
         excess = point.excess[rows]
         largest = excess[np.argmax(np.abs(excess) if block.equality else excess)]
         path = paths.get(id(block))
@@ -125,7 +125,7 @@ def verify(landscape: Landscape, z: Array) -> Check:
         violation = max(violation, float(share))
         if not share <= (PATH_TOLERANCE if path else POINT_TOLERANCE):
             broken.append(block.name)
-    return Check(point=point, worst=worst, violation=violation, broken=broken, peaks=peaks)
+    return PointCheck(point=point, worst=worst, violation=violation, broken=broken, peaks=peaks)
 
 
 def _between(path: PathConstraint, symbols: ca.SX, z: Array, scale: float) -> tuple[float, list[ca.SX]]:

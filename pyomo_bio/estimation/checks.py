@@ -24,7 +24,7 @@ _Test = tuple[str, float, float, str]
 
 
 @dataclass(frozen=True)
-class Check:
+class ResidualCheck:
     """`p_value` is the chance of so extreme a `statistic` if model and noise are right."""
 
     quantity: str
@@ -37,7 +37,7 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class ResidualChecks:
-    rows: tuple[Check, ...]
+    rows: tuple[ResidualCheck, ...]
     _fit: Fit = field(repr=False)
 
     @property
@@ -64,7 +64,9 @@ class ResidualChecks:
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
-        return pd.DataFrame(self.rows, columns=list(Check.__dataclass_fields__)).rename(columns={"p_value": "p"})
+        return pd.DataFrame(self.rows, columns=list(ResidualCheck.__dataclass_fields__)).rename(
+            columns={"p_value": "p"}
+        )
 
     def plot(self) -> Figure:
         return self._fit.plot_residuals()
@@ -87,7 +89,7 @@ def check_residuals(fit: Fit) -> ResidualChecks:
             found += [(name, *test) for test in tests]
     least = FALSE_ALARMS / max(len(found), 1)  # Bonferroni
     checks = (
-        Check(name, test, float(statistic), float(p), bool(p >= least), finding * bool(p < least))
+        ResidualCheck(name, test, float(statistic), float(p), bool(p >= least), finding * bool(p < least))
         for name, test, statistic, p, finding in found
     )
     return ResidualChecks(tuple(checks), fit)

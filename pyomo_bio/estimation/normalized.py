@@ -106,11 +106,11 @@ def normalized_fit(
 
     program = FitProblem(model, runs, names, measurements, bounds=unbounded).program()
     shooting, z = Shooting(program, program.residuals), program.guess
-    shot = shooting(z, True, CHECK_TOLERANCE)
-    error = float(shot.values @ shot.values)
+    evaluation = shooting(z, True, CHECK_TOLERANCE)
+    error = float(evaluation.values @ evaluation.values)
     if not error:
         raise InputError("the model meets every reading exactly, so its error has no relative change", "runs")
-    slopes, parameters = 2 * shot.values @ shot.jacobian * z / error, {}
+    slopes, parameters = 2 * evaluation.values @ evaluation.jacobian * z / error, {}
     for index, (name, value) in enumerate(program.values(z).items()):
         progress.report(f"sensitivity to {name}")
         step = _CHANGE * z * (np.arange(len(z)) == index)

@@ -25,7 +25,7 @@ from pyomo_bio.ode.trajectory import Shift
 from pyomo_bio.options import SolverOptions
 
 MAX_READINGS = 100_000
-_REACH = 30.0  # half of the other starts lie within this factor of the given value
+_SCATTER_FACTOR = 30.0  # half of the other starts lie within this factor of the given value
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Unknown:
     log: bool
 
     def declare(self, program: Program) -> Any:
-        return program.variables(self.label, self.start, *self.bounds, log=self.log, reach=_REACH)
+        return program.variables(self.label, self.start, *self.bounds, log=self.log, scatter_factor=_SCATTER_FACTOR)
 
 
 class FitProblem:

@@ -23,7 +23,7 @@ _DENSE = 10  # readings of each state in a run, from which splines make a good s
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrainingPlan:
     """All that decides an identification, besides the problem."""
 
     method: str
@@ -51,7 +51,7 @@ class Identified:
     solved: Solved
 
 
-def identify(problem: HybridProblem, plan: Plan, workers: WorkersLike = None) -> Identified:
+def identify(problem: HybridProblem, plan: TrainingPlan, workers: WorkersLike = None) -> Identified:
     steps = plan.steps(problem)
     if steps[0] == "derivative":
         points = derivative_points(problem, plan.robust)

@@ -13,7 +13,7 @@ from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.errors import InputError
-from pyomo_bio.hybrid.identify import Plan, identify
+from pyomo_bio.hybrid.identify import TrainingPlan, identify
 from pyomo_bio.hybrid.network import Network
 from pyomo_bio.hybrid.problem import HybridProblem
 from pyomo_bio.hybrid.profiles import RateProfiles
@@ -57,7 +57,7 @@ def learn_rates(
     profiles: the settings of the Webb-Ramirez method.
     """
     problem = HybridProblem(model, runs, rates, measurements, estimate, per_run)
-    plan = Plan(method, bool(robust), profiles or RateProfiles(), checked_seed(seed), solver or SolverOptions())
+    plan = TrainingPlan(method, bool(robust), profiles or RateProfiles(), checked_seed(seed), solver or SolverOptions())
     folds = held_out(problem, validate)
     if rival is not None and not folds:
         raise InputError("a rival is compared on held-out runs; set `validate` too", "rival")

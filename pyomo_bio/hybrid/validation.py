@@ -15,7 +15,7 @@ from pyomo_bio.arrays import plain
 from pyomo_bio.engine.simulation import simulate
 from pyomo_bio.errors import InputError, SolveError, located, unknown
 from pyomo_bio.estimation.fit import fit
-from pyomo_bio.hybrid.identify import Plan, identify
+from pyomo_bio.hybrid.identify import TrainingPlan, identify
 from pyomo_bio.hybrid.problem import HybridProblem
 from pyomo_bio.hybrid.storage import with_rates
 from pyomo_bio.model.model import Model
@@ -29,7 +29,7 @@ LEARNED, WRITTEN = "learned", "mechanistic"
 
 
 @dataclass(frozen=True)
-class Prediction:
+class HeldOutPrediction:
     """One held-out run by one model.
 
     error: the root mean square of (predicted - measured) / sd. Where no noise is stated, sd is the quantity's size.
@@ -47,7 +47,7 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Validation:
-    predictions: tuple[Prediction, ...]
+    predictions: tuple[HeldOutPrediction, ...]
 
     @property
     def errors(self) -> dict[str, float]:
@@ -102,15 +102,21 @@ def held_out(problem: HybridProblem, validate: bool | Iterable[str]) -> list[int
 
 
 def cross_validate(
-    problem: HybridProblem, plan: Plan, folds: Sequence[int], rival: Mapping[str, Any] | None, workers: WorkersLike
+    problem: HybridProblem,
+    plan: TrainingPlan,
+    folds: Sequence[int],
+    rival: Mapping[str, Any] | None,
+    workers: WorkersLike,
 ) -> Validation:
     """Every fold starts afresh, since a start that was learned from all runs would have seen the held-out one."""
     tasks = [(run, model) for run in folds for model in [LEARNED] + [WRITTEN] * (rival is not None)]
     results = run_all(partial(_predict, problem, plan, dict(rival or {})), tasks, workers, "validation")
-    return Validation(tuple(Prediction(**result) for result in results))
+    return Validation(tuple(HeldOutPrediction(**result) for result in results))
 
 
-def _predict(problem: HybridProblem, plan: Plan, rival: dict[str, Any], task: tuple[int, str]) -> dict[str, Any]:
+def _predict(
+    problem: HybridProblem, plan: TrainingPlan, rival: dict[str, Any], task: tuple[int, str]
+) -> dict[str, Any]:
     run, kind = task
     others, observed = (
         problem.only([index for index in range(len(problem.runs)) if index != run]),
@@ -133,12 +139,12 @@ def _predict(problem: HybridProblem, plan: Plan, rival: dict[str, Any], task: tu
     return {**record, "error": float(np.sqrt(np.mean(np.concatenate(scaled) ** 2))), "by_quantity": by_quantity}
 
 
-def _learned(problem: HybridProblem, plan: Plan) -> Model:
+def _learned(problem: HybridProblem, plan: TrainingPlan) -> Model:
     solved = identify(problem, plan).solved
     return with_rates(problem.model, solved.rates).with_values(problem.settings(None, solved.values))
 
 
-def _fitted(problem: HybridProblem, plan: Plan, rival: dict[str, Any]) -> Model:
+def _fitted(problem: HybridProblem, plan: TrainingPlan, rival: dict[str, Any]) -> Model:
     with located("rival"):
         keywords = {"measurements": problem.measurements, "seed": plan.seed, "solver": plan.solver}
         return fit(problem.model, problem.runs, **{"method": "shooting", **keywords, **rival}).model

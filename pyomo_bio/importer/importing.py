@@ -12,9 +12,9 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_bio.errors import InputError, is_number, whole
 from pyomo_bio.importer.initial import initial_values
-from pyomo_bio.importer.reader import Reader
+from pyomo_bio.importer.reader import PyomoReader
 from pyomo_bio.importer.statements import Row
-from pyomo_bio.importer.structure import Structure
+from pyomo_bio.importer.structure import VariableRoles
 from pyomo_bio.importer.symbolic import cannot_fall_below_zero
 from pyomo_bio.model.components import UNBOUNDED
 from pyomo_bio.model.decisions import MAX_STAGES, Constant, Stages
@@ -29,7 +29,7 @@ def from_pyomo(source: Any, inputs: Iterable[Any], stages: int) -> Model:
         raise InputError(f"expected a Pyomo model, not {type(source).__name__}")
     whole(stages, "stages", 1, MAX_STAGES)
     objective = only_objective(source)
-    return _Import(Reader(source, _time_set(source)), objective, inputs).model(stages)
+    return _Import(PyomoReader(source, _time_set(source)), objective, inputs).model(stages)
 
 
 def _time_set(source: Any) -> Any:
@@ -55,7 +55,7 @@ def _time_set(source: Any) -> Any:
     return time
 
 
-class _Import(Structure):
+class _Import(VariableRoles):
     """Builds the Model."""
 
     def _guess(self, name: str) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import casadi as ca
 
 from pyomo_bio.errors import InputError
-from pyomo_bio.importer.reader import Reader
+from pyomo_bio.importer.reader import PyomoReader
 from pyomo_bio.importer.statements import Row
 from pyomo_bio.importer.symbolic import Expanded, assign, solved_for
 from pyomo_bio.model.algebra import Algebra
@@ -20,7 +20,7 @@ _LOGGER = logging.getLogger("pyomo_bio")
 
 
 def initial_values(
-    reader: Reader,
+    reader: PyomoReader,
     rows: list[Row],
     states: list[str],
     equations: Mapping[str, Row],
@@ -52,7 +52,7 @@ def initial_values(
 
 
 def _numerically(
-    reader: Reader,
+    reader: PyomoReader,
     rows: list[Row],
     unknowns: list[str],
     values: Mapping[str, Expression],

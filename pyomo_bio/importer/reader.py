@@ -54,7 +54,7 @@ def naming(component: Any) -> Iterator[None]:
 
 
 @dataclass
-class Series:
+class TimeIndexed:
     """One variable or parameter at all the points of the time set. `of` and `order` say what it is a derivative of."""
 
     label: str
@@ -67,13 +67,13 @@ class Series:
         return self.points[max(self.points)]
 
 
-class Reader:
+class PyomoReader:
     """Translates expressions, and collects what their names stand for. The user's model is left as it is."""
 
     def __init__(self, root: Any, time: Any) -> None:
         self.root, self.time = root, time
         self.start, self.end = time.first(), time.last()
-        self.series: dict[str, Series] = {}  # variables indexed by time
+        self.series: dict[str, TimeIndexed] = {}  # variables indexed by time
         self.given: dict[str, Expression | dict[float, float]] = {}  # parameters indexed by time: a formula or a table
         self.scalars: dict[str, Any] = {}
         self.definitions: dict[str, Expression] = {}
@@ -285,7 +285,9 @@ class Reader:
         if name in self.series:
             return
         points = self.families(pyo.Var, DerivativeVar).get(label, {})
-        series = self.series[name] = Series(label, dict(sorted({**points, self.locate(data)[1] or 0: data}.items())))
+        series = self.series[name] = TimeIndexed(
+            label, dict(sorted({**points, self.locate(data)[1] or 0: data}.items()))
+        )
         component = data.parent_component()
         if isinstance(component, DerivativeVar):
             state = component.get_state_var()[data.index()]

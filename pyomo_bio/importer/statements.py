@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import relational_expr as relational
 
 from pyomo_bio.errors import InputError, is_number
-from pyomo_bio.importer.reader import Reader, naming, require_one_form
+from pyomo_bio.importer.reader import PyomoReader, naming, require_one_form
 from pyomo_bio.model.expressions import Expression
 
 
@@ -35,7 +35,7 @@ class Row:
 class Statements:
     """`always`, `at_start` and `at_end` hold at those times. One at another time holds at the end, on held values."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: PyomoReader) -> None:
         self.reader = reader
         self.always: list[Row] = []
         self.at_start: list[tuple[Row, Any]] = []  # with the relation, which may have to be read again for the end

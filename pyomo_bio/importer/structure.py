@@ -10,20 +10,20 @@ import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
 from pyomo_bio.errors import InputError, interval, is_number
-from pyomo_bio.importer.reader import Reader, naming
+from pyomo_bio.importer.reader import PyomoReader, naming
 from pyomo_bio.importer.statements import Row, Statements
 from pyomo_bio.importer.symbolic import assign, solved_for, stands_alone
 from pyomo_bio.model.components import UNBOUNDED
 from pyomo_bio.model.expressions import TIME, Expression
 
 
-class Structure:
+class VariableRoles:
     """What each variable is: a state with one of `rates`, `decided` by an equation, `fixed`, or free.
 
     The free ones are `controls` if they change in time, and else `constants`.
     """
 
-    def __init__(self, reader: Reader, objective: Any, inputs: Iterable[Any]) -> None:
+    def __init__(self, reader: PyomoReader, objective: Any, inputs: Iterable[Any]) -> None:
         self.reader, self.statements, self.objective = reader, Statements(reader), objective
         with naming(objective):
             self.goal = 0.0 if objective is None else reader.translate(objective.expr, reader.end)

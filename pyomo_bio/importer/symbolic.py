@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from pyomo_bio.importer.reader import Reader
+from pyomo_bio.importer.reader import PyomoReader
 from pyomo_bio.importer.statements import Row
 from pyomo_bio.model.algebra import ordered_blocks
 from pyomo_bio.model.expressions import OPERATIONS, Expression, Operation, to_casadi
@@ -47,7 +47,7 @@ def assign(
 class Expanded:
     """Expressions in CasADi, with the reader's definitions written out. `values` stand in for some names."""
 
-    def __init__(self, reader: Reader, values: Mapping[str, Expression] | None = None) -> None:
+    def __init__(self, reader: PyomoReader, values: Mapping[str, Expression] | None = None) -> None:
         self._reader, self._values = reader, values or {}
         self.symbols: dict[str, ca.SX] = {}
         self.compared: list[ca.SX] = []  # a condition has no slope, so it would pass for linear
@@ -75,7 +75,7 @@ class Expanded:
         return to_pyomo([values], column(list(self.symbols.values())), symbols)[0]
 
 
-def solved_for(reader: Reader, rows: Sequence[Row], names: Sequence[str]) -> list[Expression] | None:
+def solved_for(reader: PyomoReader, rows: Sequence[Row], names: Sequence[str]) -> list[Expression] | None:
     """Formulas for the unknowns, if the rows are linear in them."""
     if len(rows) == 1 and stands_alone(rows[0], names[0]):
         left, right = rows[0].left, rows[0].right
@@ -93,7 +93,7 @@ def solved_for(reader: Reader, rows: Sequence[Row], names: Sequence[str]) -> lis
     return expand.back(-at_zero / slopes if len(names) == 1 else ca.solve(slopes, -at_zero))
 
 
-def cannot_fall_below_zero(reader: Reader, state: str, rate: Expression, ranges: Mapping[str, _Range]) -> bool:
+def cannot_fall_below_zero(reader: PyomoReader, state: str, rate: Expression, ranges: Mapping[str, _Range]) -> bool:
     """Whether the signs of its terms prove that the rate is not negative where the state is zero."""
     expand = Expanded(reader, {state: 0.0})
     value = ca.densify(expand(rate))

@@ -19,7 +19,7 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from pyomo_bio.errors import InputError, SolveError, unknown
-from pyomo_bio.nlp.ipopt import Outcome, solve_with_ipopt
+from pyomo_bio.nlp.ipopt import NlpResult, solve_with_ipopt
 from pyomo_bio.options import BUILT_IN, SolverOptions
 
 _IDAES_REMEDY = 'pip install "pyomo_bio[idaes]", then run `idaes get-extensions`; it brings the HSL linear solvers'
@@ -56,7 +56,7 @@ def remedy(name: str) -> str:
     return REMEDIES.get(name, "install it so that Pyomo finds it")
 
 
-def solve_nlp(model: Any, options: SolverOptions, seconds: float) -> Outcome:
+def solve_nlp(model: Any, options: SolverOptions, seconds: float) -> NlpResult:
     """Solve with the chosen solver, and leave the last point in the model's variables."""
     if options.name == BUILT_IN:
         return solve_with_ipopt(model, _settings(options), seconds)
@@ -78,7 +78,7 @@ def require(options: SolverOptions) -> None:
         _checked.add(key)
 
 
-def probe(options: SolverOptions) -> Outcome:
+def probe(options: SolverOptions) -> NlpResult:
     """Solve a small problem whose answer is known: the point of the unit circle that is nearest to (3, 4)."""
     model = pyo.ConcreteModel("probe")
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
@@ -142,7 +142,7 @@ def _pyomo_log() -> Iterator[io.StringIO]:
         yield log
 
 
-def _run(model: Any, options: SolverOptions, seconds: float) -> Outcome:
+def _run(model: Any, options: SolverOptions, seconds: float) -> NlpResult:
     name, settings = options.name, _settings(options)
     with _pyomo_log() as log:
         solver = _create(name)
@@ -150,7 +150,7 @@ def _run(model: Any, options: SolverOptions, seconds: float) -> Outcome:
         try:
             results = solver.solve(model, options=settings, timelimit=max(int(seconds), 1), load_solutions=False)
         except subprocess.TimeoutExpired:
-            return Outcome(False, "time limit reached", 0, label)
+            return NlpResult(False, "time limit reached", 0, label)
         except Exception as error:  # each of Pyomo's interfaces fails in a way of its own
             raise SolveError(_failure(name, label, settings, f"{error}\n{log.getvalue()}")) from None
         output = str(getattr(solver, "_log", None) or "")
@@ -160,7 +160,7 @@ def _run(model: Any, options: SolverOptions, seconds: float) -> Outcome:
             raise SolveError(_failure(name, label, settings, output))
     count = re.search(r"Number of Iterations\.*: *(\d+)", output)
     status = str(results.solver.termination_condition)
-    return Outcome(pyo.check_optimal_termination(results), status, int(count[1]) if count else 0, label)
+    return NlpResult(pyo.check_optimal_termination(results), status, int(count[1]) if count else 0, label)
 
 
 def _version(solver: Any) -> str:

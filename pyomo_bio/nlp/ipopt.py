@@ -28,7 +28,7 @@ _HSL_LIBRARY = {"win32": "libhsl.dll", "darwin": "libhsl.dylib"}.get(sys.platfor
 
 
 @dataclass(frozen=True)
-class Outcome:
+class NlpResult:
     converged: bool
     status: str
     iterations: int
@@ -36,7 +36,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class IpoptIterate:
     """IPOPT's last point, in the scaled terms of the Nlp and with CasADi's signs."""
 
     status: str
@@ -68,12 +68,12 @@ def run(
     streams: Sequence[TextIO] = (),
     multipliers: tuple[Array, Array] | None = None,
     key: str = "solver.ipopt",
-) -> Run:
+) -> IpoptIterate:
     """IPOPT's log goes to `streams`. `multipliers` are those of the bounds and the rows, for a warm start."""
     if not nlp.variables or not nlp.consistent:
         status = "Solve_Succeeded" if nlp.consistent else "Infeasible_Problem_Detected"
         objective = float(nlp.derivatives["grad_f"](nlp.start, [])[0])
-        return Run(status, nlp.consistent, 0, nlp.start, objective, 0 * nlp.row_factors, 0 * nlp.start)
+        return IpoptIterate(status, nlp.consistent, 0, nlp.start, objective, 0 * nlp.row_factors, 0 * nlp.start)
     ipopt = {**_DEFAULTS, **options}
     shown = {name: value for name, value in options.items() if name not in ("print_level", "max_wall_time")}
     _require_linear_solver(options, key)
@@ -94,7 +94,7 @@ def run(
         raise InputError(f"IPOPT cannot run with these options: {shown}", key)
     x, rows, bounds = (np.asarray(result[name].full()).ravel() for name in ("x", "lam_g", "lam_x"))
     iterations = stats.get("iter_count", 0) if "iterations" in stats else 0
-    return Run(status, bool(stats["success"]), iterations, x, float(result["f"]), rows, bounds)
+    return IpoptIterate(status, bool(stats["success"]), iterations, x, float(result["f"]), rows, bounds)
 
 
 def _require_linear_solver(options: Mapping[str, Any], key: str) -> None:
@@ -111,12 +111,12 @@ def _require_linear_solver(options: Mapping[str, Any], key: str) -> None:
             ) from None
 
 
-def solve_with_ipopt(model: Any, options: Mapping[str, Any], seconds: float) -> Outcome:
+def solve_with_ipopt(model: Any, options: Mapping[str, Any], seconds: float) -> NlpResult:
     """Solve, and leave the last point in the model's variables. The caller judges the outcome."""
     nlp = Nlp(model)
     last = run(nlp, {**options, "max_wall_time": max(seconds, 1e-3)})
     nlp.load(last.x)
-    return Outcome(last.converged, last.words, last.iterations, SOLVER)
+    return NlpResult(last.converged, last.words, last.iterations, SOLVER)
 
 
 @functools.cache

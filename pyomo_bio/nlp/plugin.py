@@ -154,7 +154,7 @@ def _given_multipliers(model: Any, nlp: Nlp) -> tuple[Array, Array]:
     return -bounds * nlp.objective_factor * nlp.scale, -rows * nlp.objective_factor / nlp.row_factors
 
 
-def _by_suffix(nlp: Nlp, run: ipopt.Run) -> dict[str, list[tuple[Any, float]]]:
+def _by_suffix(nlp: Nlp, run: ipopt.IpoptIterate) -> dict[str, list[tuple[Any, float]]]:
     """Pyomo's multipliers are the objective's change for a unit rise of a bound, whatever its sense."""
     rows = -run.row_multipliers * nlp.row_factors / nlp.objective_factor
     bounds = list(zip(nlp.variables, (-run.bound_multipliers / nlp.scale / nlp.objective_factor).tolist(), strict=True))
@@ -173,7 +173,7 @@ def _importing(model: Any) -> list[Any]:
     ]
 
 
-def _results(nlp: Nlp, run: ipopt.Run, seconds: float) -> Any:
+def _results(nlp: Nlp, run: ipopt.IpoptIterate, seconds: float) -> Any:
     results = SolverResults()
     solver, problem = results.solver, results.problem
     solver.status, solver.termination_condition, _ = _ENDINGS.get(run.status, _ERROR)
@@ -185,7 +185,7 @@ def _results(nlp: Nlp, run: ipopt.Run, seconds: float) -> Any:
     return results
 
 
-def _load(model: Any, nlp: Nlp, run: ipopt.Run, values: dict[str, list[tuple[Any, float]]]) -> None:
+def _load(model: Any, nlp: Nlp, run: ipopt.IpoptIterate, values: dict[str, list[tuple[Any, float]]]) -> None:
     nlp.load(run.x)
     for suffix in _importing(model):
         if suffix.local_name in values:
@@ -193,7 +193,7 @@ def _load(model: Any, nlp: Nlp, run: ipopt.Run, values: dict[str, list[tuple[Any
             suffix.update(values[suffix.local_name])
 
 
-def _attach(results: Any, nlp: Nlp, run: ipopt.Run, values: dict[str, Any], wanted: set[str]) -> None:
+def _attach(results: Any, nlp: Nlp, run: ipopt.IpoptIterate, values: dict[str, Any], wanted: set[str]) -> None:
     """Put the solution into the results, for `model.solutions.load_from`."""
     symbols, solution = SymbolMap(), Solution()
     solution.status = _ENDINGS[run.status][2]
@@ -215,7 +215,7 @@ def _attach(results: Any, nlp: Nlp, run: ipopt.Run, values: dict[str, Any], want
     results._smap = symbols
 
 
-def _explain(model: Any, nlp: Nlp, run: ipopt.Run, results: Any) -> None:
+def _explain(model: Any, nlp: Nlp, run: ipopt.IpoptIterate, results: Any) -> None:
     """A limit on time or iterations is the user's own, and needs no diagnosis."""
     findings: tuple[str, ...] = ()
     if not run.status.startswith("Maximum"):

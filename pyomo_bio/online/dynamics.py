@@ -84,7 +84,7 @@ class Stepper:
         return Advance(shot.values[:count], float(shot.values[count]), watched, slopes)
 
 
-class Reader:
+class OutputReader:
     """Expressions at one moment. `values` must hold the names in `held`; the rest keep the model's values."""
 
     def __init__(self, model: Model, held: Sequence[str], expressions: Sequence[Expression]) -> None:

@@ -18,7 +18,7 @@ from pyomo_bio.model.decisions import HORIZON, initial_values
 from pyomo_bio.model.expressions import TIME, Expression
 from pyomo_bio.model.model import Model
 from pyomo_bio.online.disturbance import Disturbances, Realization, check_disturbances
-from pyomo_bio.online.dynamics import LOOKS, Reader, Stepper, largest_values
+from pyomo_bio.online.dynamics import LOOKS, OutputReader, Stepper, largest_values
 from pyomo_bio.online.plan import SAME_MOMENT
 from pyomo_bio.online.result import ControlledBatch
 from pyomo_bio.optimization.operation import Operation, status_of
@@ -128,12 +128,12 @@ class Loop:
         getattr(controller, "finish", lambda *_: None)(time, dict(read[-1][1]))
         return self._record(controller, np.concatenate(times), np.hstack(rows), integral, read, estimates)
 
-    def _tools(self, values: Mapping[str, float]) -> tuple[Stepper, Reader]:
+    def _tools(self, values: Mapping[str, float]) -> tuple[Stepper, OutputReader]:
         held = tuple(values)
         if held not in self._built:
             plant = self.operation.model
             stepper = Stepper(plant, held, self._sizes, (), self._watched, self.operation.integrands)
-            self._built[held] = stepper, Reader(plant, held, self._measured)
+            self._built[held] = stepper, OutputReader(plant, held, self._measured)
         return self._built[held]
 
     def _read(self, time: float, states: Array, values: Mapping[str, float], noise: Array) -> dict[str, float]:

@@ -20,8 +20,8 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.online.disturbance import Disturbances, check_disturbances
-from pyomo_bio.online.dynamics import Reader, Stepper, largest_values
-from pyomo_bio.online.plan import SAME_MOMENT, Plan
+from pyomo_bio.online.dynamics import OutputReader, Stepper, largest_values
+from pyomo_bio.online.plan import SAME_MOMENT, OperatingPlan
 from pyomo_bio.options import SolverOptions
 from pyomo_bio.probability.distributions import Disturbance
 
@@ -73,14 +73,14 @@ class Estimator:
                     model[name]
             check_disturbances(model, self.disturbances, horizon)
 
-    def observer(self, plan: Plan) -> Observer:
+    def observer(self, plan: OperatingPlan) -> Observer:
         return _OBSERVERS[self.method](self, plan)
 
 
 class Observer:
     """Takes measured states as they are, and predicts the others. `values` holds inputs and refined parameters."""
 
-    def __init__(self, estimator: Estimator, plan: Plan) -> None:
+    def __init__(self, estimator: Estimator, plan: OperatingPlan) -> None:
         self.estimator, self.plan = estimator, plan
         self.model = model = plan.operation.model.with_values(plan.setup)
         self.parameters = list(estimator.parameters)
@@ -149,7 +149,7 @@ class _KalmanFilter(Observer):
         self._by = list(dict.fromkeys([*self._names, *self._random]))
         self._others = {name: model.value_of(name) for name in self._random if name not in self.held}
         self._stepper = Stepper(model, [*self.held, *self._others], self.sizes, self._by)
-        self._readers: dict[tuple[str, ...], Reader] = {}
+        self._readers: dict[tuple[str, ...], OutputReader] = {}
         shares = [_STATE_WANDER] * len(model.states) + [_PARAMETER_WANDER] * len(self.parameters)
         wander = [estimator.wander.get(n, s * self.sizes[n]) for n, s in zip(self._names, shares, strict=True)]
         self._wander = np.diag(np.square(wander)) / self.plan.horizon
@@ -184,7 +184,7 @@ class _KalmanFilter(Observer):
     def _correct(self, readings: Mapping[str, float]) -> None:
         names = tuple(readings)
         if names not in self._readers:
-            self._readers[names] = Reader(self.model, self.held, [self.model[name] for name in names])
+            self._readers[names] = OutputReader(self.model, self.held, [self.model[name] for name in names])
         reader = self._readers[names]
         expected, _, slopes, _ = reader.linearize(self.time, self.states, self.values)
         slopes = slopes[:, [reader.columns.index(name) for name in self._names]]

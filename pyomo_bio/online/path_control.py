@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_bio.model.constraints import Constraint
-from pyomo_bio.online.dynamics import Reader
+from pyomo_bio.online.dynamics import OutputReader
 from pyomo_bio.online.observer import Observer
 from pyomo_bio.online.tuning import PI, Tuning
 
@@ -20,7 +20,7 @@ _REACHED = 1e-5  # a condition that is this share of the batch away counts as me
 class ReadyArc:
     """An arc whose `reader` gives the tracked quantity, the value, and the quantity of each condition."""
 
-    reader: Reader
+    reader: OutputReader
     track: Constraint | None
     until: Sequence[Constraint]
     tuning: Tuning | None

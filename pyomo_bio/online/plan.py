@@ -59,7 +59,7 @@ def _names(constraint: Constraint) -> tuple[str, ...]:
     return constraint.text, str(constraint.quantity), str(constraint.with_number().quantity)
 
 
-class Plan:
+class OperatingPlan:
     """Decisions as a timetable. In a plan made at `now`, a ramp under way starts from there."""
 
     def __init__(self, operation: Operation, vector: Array, now: float = 0.0) -> None:
@@ -90,14 +90,14 @@ class Plan:
         return curves(*self.operation.applied(self.vector))
 
 
-def first_plan(operation: Operation, seed: int, solver: SolverOptions | None) -> Plan:
+def first_plan(operation: Operation, seed: int, solver: SolverOptions | None) -> OperatingPlan:
     """The model's verified optimum, found as `optimize` finds it by shooting."""
     solver, kinds = solver or SolverOptions(), operation.decisions.kinds.values()
     if solver.starts == 1 or not any(isinstance(kind, Stages) for kind in kinds):
-        return Plan(operation, operation.chosen(solve(operation.program(), "shooting", seed, solver).values))
+        return OperatingPlan(operation, operation.chosen(solve(operation.program(), "shooting", seed, solver).values))
     from pyomo_bio.optimization.by_idp import then_solve  # late, since it loads LLVM
 
-    return Plan(operation, then_solve(operation, "shooting", checked_seed(seed), solver, None)._vector)
+    return OperatingPlan(operation, then_solve(operation, "shooting", checked_seed(seed), solver, None)._vector)
 
 
 class OpenLoop(Controller):
@@ -119,7 +119,7 @@ class OpenLoop(Controller):
     ) -> None:
         self._adopt(first_plan(tightened(Operation(model, as_problem(problem, keywords)), backoff), seed, solver))
 
-    def _adopt(self, plan: Plan) -> None:
+    def _adopt(self, plan: OperatingPlan) -> None:
         self._plan, self.setup = plan, plan.setup
         self.end = plan.horizon if plan.operation.decisions.free_horizon else None
 

@@ -13,8 +13,8 @@ from pyomo_bio.errors import InputError, finite, located, positive
 from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.names import name_of
-from pyomo_bio.online.dynamics import Reader
-from pyomo_bio.online.plan import Plan
+from pyomo_bio.online.dynamics import OutputReader
+from pyomo_bio.online.plan import OperatingPlan
 from pyomo_bio.optimization.arcs import FoundArc, Structure
 
 
@@ -72,7 +72,9 @@ class Arc:
                 object.__setattr__(self, "track", tracked[0])
 
 
-def derived_policy(plan: Plan, structure: Structure, measured: Iterable[str]) -> tuple[list[Arc], dict[str, float]]:
+def derived_policy(
+    plan: OperatingPlan, structure: Structure, measured: Iterable[str]
+) -> tuple[list[Arc], dict[str, float]]:
     """The optimum's own arcs as a policy, and its switching parameters.
 
     A compromise arc tracks the state that it keeps steady, if the input feeds that state, and else follows the
@@ -117,13 +119,13 @@ def derived_policy(plan: Plan, structure: Structure, measured: Iterable[str]) ->
     return arcs, switching
 
 
-def _fed_state(plan: Plan, arc: FoundArc, measured: list[str]) -> str | None:
+def _fed_state(plan: OperatingPlan, arc: FoundArc, measured: list[str]) -> str | None:
     """Of the steady, measured states, the one that the input changes most in proportion to its level."""
     course, model = plan.course(), plan.operation.model.with_values(plan.setup)
     middle = int(np.searchsorted(course.times, (arc.start + arc.end) / 2))
     states = np.array([course[name][middle] for name in model.states])
     inputs = {name: float(course[name][middle]) for name in plan.inputs}
-    reader = Reader(model, list(inputs), [])
+    reader = OutputReader(model, list(inputs), [])
     slopes = reader.linearize(course.times[middle], states, inputs)[3][:, reader.columns.index(arc.input)]
     moved = {
         name: abs(slope * inputs[arc.input] / arc.steady[name]) * (arc.end - arc.start)

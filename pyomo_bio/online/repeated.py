@@ -18,7 +18,7 @@ from pyomo_bio.model.decisions import HORIZON, Stages
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import SymbolicProfile
 from pyomo_bio.online.observer import Estimator, Observer
-from pyomo_bio.online.plan import SAME_MOMENT, Backoff, OpenLoop, Plan, first_plan, tightened
+from pyomo_bio.online.plan import SAME_MOMENT, Backoff, OpenLoop, OperatingPlan, first_plan, tightened
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import OutOfTime, SolverOptions
@@ -31,7 +31,7 @@ _LOGGER = logging.getLogger("pyomo_bio")
 class _Remainder:
     """The program for the rest of a batch. Stages keep their times, and those that are past shrink to nothing."""
 
-    def __init__(self, plan: Plan, observer: Observer) -> None:
+    def __init__(self, plan: OperatingPlan, observer: Observer) -> None:
         self._operation = operation = plan.operation
         decisions, model = operation.decisions, operation.model
         program = Program("the re-optimization")
@@ -60,7 +60,7 @@ class _Remainder:
     def _data(observer: Observer) -> list[float]:
         return [observer.time, *observer.states, *(observer.values[name] for name in observer.parameters)]
 
-    def solve(self, plan: Plan, observer: Observer, seconds: float) -> tuple[Plan, Resolved]:
+    def solve(self, plan: OperatingPlan, observer: Observer, seconds: float) -> tuple[OperatingPlan, Resolved]:
         decisions, vector, now = self._operation.decisions, plan.vector.copy(), observer.time
         past = np.zeros(len(vector), dtype=bool)
         for name, kind in decisions.kinds.items():
@@ -76,7 +76,9 @@ class _Remainder:
             lower[index] = min(max(lower[index], soonest), upper[index])
         resolved = self.solver.solve(z, lower, upper, seconds)
         vector = np.clip(resolved.z[: len(vector)] * self._scales, decisions.lower, decisions.upper)
-        return Plan(self._operation, np.where(past & (not decisions.free_horizon), plan.vector, vector), now), resolved
+        return OperatingPlan(
+            self._operation, np.where(past & (not decisions.free_horizon), plan.vector, vector), now
+        ), resolved
 
 
 class RepeatedOptimization(OpenLoop):

@@ -20,7 +20,7 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 from pyomo_bio.model.parser import as_expression
 from pyomo_bio.online.controller import Controller
-from pyomo_bio.online.dynamics import Reader
+from pyomo_bio.online.dynamics import OutputReader
 from pyomo_bio.online.loop import Loop, Samples, sample_times
 from pyomo_bio.online.observer import Estimator, Observer
 from pyomo_bio.online.path_control import PathController, ReadyArc
@@ -45,7 +45,7 @@ _MOST_STRENGTH = 4.0
 class _Parts:
     observer: Observer
     arcs: dict[str, list[ReadyArc]]
-    terminal: Reader
+    terminal: OutputReader
     rehearsal: Loop
 
 
@@ -164,7 +164,7 @@ class InvariantTracking(Controller):
                     track = backed_off if arc.track and arc.track.same_as(stated) else track
                 value = as_expression(0.0 if arc.value is None else arc.value)
                 expressions = [track.quantity if track else 0.0, value, *(item.quantity for item in until)]
-                reader = Reader(model, observer.held, expressions)
+                reader = OutputReader(model, observer.held, expressions)
                 if track:
                     tuning = tune(
                         reader,
@@ -181,7 +181,9 @@ class InvariantTracking(Controller):
                     )
             given, follows = arc.value is not None, "plan" in re.findall(r"\w+", str(value))
             ready.setdefault(arc.input, []).append(ReadyArc(reader, track, until, tuning, given, follows))
-        terminal = Reader(observer.model, observer.held, [constraint.quantity for constraint in operation.terminal])
+        terminal = OutputReader(
+            observer.model, observer.held, [constraint.quantity for constraint in operation.terminal]
+        )
         exact = dict.fromkeys(self._estimator.measurements or model.states, Measurement())
         return _Parts(observer, ready, terminal, Loop(operation, self._samples, exact, None))
 

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.simulation import Simulation
 from pyomo_bio.errors import InputError
-from pyomo_bio.online.dynamics import Reader
+from pyomo_bio.online.dynamics import OutputReader
 
 _OUTER_SLOWER = 3.0
 _LAGGING = 1.3  # a response that gathers speed by this factor from one sample to the next needs a cascade
@@ -107,7 +107,7 @@ def _placed(systems: list[_Linear], interval: float, response: float, what: str)
 
 
 def tune(
-    reader: Reader,
+    reader: OutputReader,
     course: Simulation,
     values: dict[str, float],
     name: str,

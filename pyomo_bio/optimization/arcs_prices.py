@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.landscape import Landscape
 from pyomo_bio.engine.program import Program
+from pyomo_bio.engine.shooting_nlp import ShootingNlp
 from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.decisions import Decisions
 from pyomo_bio.model.system import column
@@ -55,20 +55,20 @@ def prices_of(
     They are worked out from the decisions alone, so they serve whichever method found those.
     """
     decisions, program = operation.decisions, operation.program(start=vector)
-    landscape = Landscape(program, Budget(program.name, math.inf))
-    landscape.use_cvodes_only()  # one evaluation is not worth loading the compiled integrator
-    point = landscape.at(program.guess, True)
-    landscape.measure_scales(point)
-    gradient, _, jacobian = point.slopes()
+    nlp = ShootingNlp(program, Budget(program.name, math.inf))
+    nlp.use_cvodes_only()  # one evaluation is not worth loading the compiled integrator
+    point = nlp.at(program.guess, True)
+    nlp.measure_scales(point)
+    gradient, _, jacobian = point.derivatives()
 
-    shares, sides = point.excess / landscape.scales, at_bounds(decisions, vector)
-    active = landscape.equality | (shares > -NEAR)
+    shares, sides = point.excess / nlp.scales, at_bounds(decisions, vector)
+    active = nlp.equality | (shares > -NEAR)
     for index, constraint in enumerate(operation.path):
-        rows = landscape.owner == index
+        rows = nlp.owner == index
         if constraint in touched:  # its peaks may fall between the program's checks, which then stand in for them
             active[rows] |= _peaks(program, index, shares[rows]) & (shares[rows] > -10 * NEAR)
-    z = np.where(sides < 0, landscape.lower, np.where(sides > 0, landscape.upper, point.z))
-    stationarity, multipliers = landscape.stationarity(replace(point, z=z, excess=np.where(active, 0.0, point.excess)))
+    z = np.where(sides < 0, nlp.lower, np.where(sides > 0, nlp.upper, point.z))
+    stationarity, multipliers = nlp.stationarity(replace(point, z=z, excess=np.where(active, 0.0, point.excess)))
     known = stationarity <= _FAR_FROM_STATIONARY
 
     def price(text: str, kind: str, bound: float, level: float, is_active: bool, value: float) -> Price:
@@ -77,14 +77,14 @@ def prices_of(
 
     prices = []
     for index, constraint in enumerate(operation.constraints):
-        rows, kind = landscape.owner == index, "path" if index < len(operation.path) else "terminal"
+        rows, kind = nlp.owner == index, "path" if index < len(operation.path) else "terminal"
         level = constraint.with_number().bound
         prices.append(
             price(constraint.text, kind, constraint.bound, level, active[rows].any(), multipliers[rows].sum())
         )
     slopes, moves = np.zeros(len(vector)), np.zeros((len(shares), len(vector)))
-    slopes[landscape.free] = (gradient + multipliers @ jacobian) / decisions.scales[landscape.free]
-    moves[:, landscape.free] = np.abs(jacobian) * landscape.steps(point.z)
+    slopes[nlp.free] = (gradient + multipliers @ jacobian) / decisions.scales[nlp.free]
+    moves[:, nlp.free] = np.abs(jacobian) * nlp.steps(point.z)
     free = decisions.lower < decisions.upper
     for name, part in decisions.slices.items():
         for side, mark, bounds in ((-1, ">=", decisions.lower), (1, "<=", decisions.upper)):
@@ -92,9 +92,7 @@ def prices_of(
                 bound, gain = bounds[part][0], np.maximum(-side * slopes[part][on], 0).sum()
                 prices.append(price(f"{name} {mark} {bound:g}", "bound", bound, bound, True, gain))
     effects = {
-        constraint.text: {
-            name: float(moves[landscape.owner == index, part].sum()) for name, part in decisions.slices.items()
-        }
+        constraint.text: {name: float(moves[nlp.owner == index, part].sum()) for name, part in decisions.slices.items()}
         for index, constraint in enumerate(operation.path)
     }
     note = "" if known else "the decisions are not a stationary point of the nominal problem, so limits have no price"

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.landscape import Landscape, Point
 from pyomo_bio.engine.search import require_feasible
+from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
 from pyomo_bio.engine.solution import Phase, Verification
 from pyomo_bio.engine.solve import GAP_TOLERANCE, STATIONARY, solve
-from pyomo_bio.engine.verification import Check, verify
+from pyomo_bio.engine.verification import PointCheck, verify
 from pyomo_bio.errors import InputError, IntegrationError, SolveError, located
 from pyomo_bio.idp.driver import cost_of, solve_idp
 from pyomo_bio.idp.options import IdpOptions
@@ -109,13 +109,13 @@ def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOption
         ):
             raise SolveError(f"the objective improves without end as {name!r} grows; give it bounds")
     program = operation.program(start=found.vector)
-    landscape = Landscape(program, budget)
+    nlp = ShootingNlp(program, budget)
     objectives = np.abs(found.history["objective"])
-    landscape.least_objective_size = 1e-4 * float(objectives[np.isfinite(objectives)].max(initial=0.0))
-    point = landscape.at(program.guess, True)
-    landscape.measure_scales(point)
-    check = verify(landscape, point.z)
-    gap = abs(operation.sign * found.objective - check.point.objective) / landscape.objective_size(check.point)
+    nlp.least_objective_size = 1e-4 * float(objectives[np.isfinite(objectives)].max(initial=0.0))
+    point = nlp.at(program.guess, True)
+    nlp.measure_scales(point)
+    check = verify(nlp, point.z)
+    gap = abs(operation.sign * found.objective - check.point.objective) / nlp.objective_size(check.point)
     if not gap <= GAP_TOLERANCE:
         remedy = "widen idp.state_limits, or " * bool(idp and idp.state_limits) + "lower idp.longest or idp.tolerance"
         raise SolveError(
@@ -125,16 +125,16 @@ def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOption
     note = ""
     if check.broken:
         note = f"IDP's point passed {check.broken[0]!r} by {check.violation:.2g} of the limit, and was moved within it"
-        check, point = _restore(landscape, check)
+        check, point = _restore(nlp, check)
     phases.append(
         Phase(
             "check",
             f"gap {gap:.2g}, violation {check.violation:.2g}",
-            landscape.evaluations,
+            nlp.evaluations,
             time.perf_counter() - began,
         )
     )
-    stationarity = landscape.stationarity(point)[0]
+    stationarity = nlp.stationarity(point)[0]
     status = "optimal" if stationarity <= STATIONARY else "feasible"
     checked = Verification(status, "idp", "IDP", gap, check.violation, stationarity, note, seed, tuple(phases))
     return IdpOptimum(*fields_of(operation, operation.chosen(program.values(point.z)), checked), found)  # type: ignore[call-arg]
@@ -191,30 +191,28 @@ def _vectors(operation: Operation, found: IdpResult) -> list[Array]:
     return [best, *[other for other in others if np.abs((other - best) / decisions.scales).max() > 0.05][:1]]
 
 
-def _restore(landscape: Landscape, check: Check) -> tuple[Check, Point]:
+def _restore(nlp: ShootingNlp, check: PointCheck) -> tuple[PointCheck, Point]:
     """Take the shortest steps that meet the limits. A penalty leaves them passed by a little."""
-    free = landscape.free
+    free = nlp.free
     for _ in range(_RESTORING_STEPS):
         if check.peaks:
-            check.add_peaks(landscape)
-        point = landscape.at(check.point.z, True)
-        landscape.measure_scales(point)
+            check.add_peaks(nlp)
+        point = nlp.at(check.point.z, True)
+        nlp.measure_scales(point)
         if not check.broken:
             return check, point
-        steps, z = landscape.steps(point.z), point.z.copy()
-        slopes = point.slopes()[2] * steps / landscape.scales[:, None]
-        excess, equal = landscape.checked(z).excess / landscape.scales, landscape.equality
+        steps, z = nlp.steps(point.z), point.z.copy()
+        slopes = point.derivatives()[2] * steps / nlp.scales[:, None]
+        excess, equal = nlp.checked(z).excess / nlp.scales, nlp.equality
         unit = np.eye(len(free))
         rows = np.vstack([slopes, -slopes[equal], unit, -unit])
-        room = np.concatenate(
-            [-excess, excess[equal], (landscape.upper - z)[free] / steps, (z - landscape.lower)[free] / steps]
-        )
+        room = np.concatenate([-excess, excess[equal], (nlp.upper - z)[free] / steps, (z - nlp.lower)[free] / steps])
         step = _shortest_step(rows, room + 1e-9)
         if step is None:
             break
         z[free] += steps * step / max(1.0, 4 * np.abs(step).max())
-        check = verify(landscape, np.clip(z, landscape.lower, landscape.upper))
-    require_feasible(landscape, landscape.checked(check.point.z))
+        check = verify(nlp, np.clip(z, nlp.lower, nlp.upper))
+    require_feasible(nlp, nlp.checked(check.point.z))
     raise SolveError(
         f"{_NAME} has no verified solution: IDP's point breaks {(check.broken or ['a limit'])[0]!r} by "
         f"{check.violation:.2%}; give IDP more iterations, or use the default method"

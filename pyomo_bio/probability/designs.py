@@ -22,7 +22,7 @@ _RUNS_PER_TERM = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class NodeDesign:
     """The coefficients are `projection` @ values at `nodes`. The first row of `degrees` is the constant term."""
 
     rule: str
@@ -65,7 +65,7 @@ def node_count(rule: str, order: int, variables: int) -> int:
     return sum(math.comb(total + 2 * variables - 1, total) for total in totals)
 
 
-def design(families: list[Family], order: int, rule: str = "auto", seed: int = 0) -> Design:
+def design(families: list[Family], order: int, rule: str = "auto", seed: int = 0) -> NodeDesign:
     rule = chosen_rule(rule, len(families))
     count = node_count(rule, whole(order, "order", 1, MAX_ORDER), len(families))
     if count > MAX_NODES:
@@ -82,7 +82,7 @@ def design(families: list[Family], order: int, rule: str = "auto", seed: int = 0
         degrees = np.array(list(_total_degrees(len(families), order)))
         nodes = _own_variables(families, even_normals(count, len(families), seed))
         parts = nodes, degrees, np.linalg.pinv(basis(families, degrees, nodes))
-    return Design(rule, order, families, *parts)
+    return NodeDesign(rule, order, families, *parts)
 
 
 def _own_variables(families: list[Family], normals: Array) -> Array:

@@ -26,7 +26,7 @@ _TOLERANCE = 0.02
 _CHUNK = 4096
 
 
-class Grid(Joint):
+class DensityGrid(Joint):
     """A density of w at the nodes of `axes`, where the coordinates are `centre` + `root` @ w."""
 
     def __init__(
@@ -116,13 +116,13 @@ class Grid(Joint):
 
 def tabulate(
     names: list[str], coordinates: Coordinates, log_density: LogDensity, centre: Array, root: Array, seen: Array
-) -> Grid:
+) -> DensityGrid:
     """The grid of a log density of coordinates. `centre` and `root` are first guesses, and `seen` lies inside it."""
     size = len(names)
     ends = np.outer([-_REACH, _REACH], np.ones(size))
     for turn in range(_SCOUTING_ROUNDS):
         progress.report(f"placing the grid, round {turn + 1}")
-        grid = Grid(names, coordinates, log_density, centre, root, ends, _SCOUTING_POINTS[size])
+        grid = DensityGrid(names, coordinates, log_density, centre, root, ends, _SCOUTING_POINTS[size])
         mean, covariance = grid.moments()
         # A peak between the nodes shows no width, so the grid shrinks by a limited factor at a time.
         change = np.linalg.cholesky(covariance + 0.02 * np.eye(size))
@@ -141,7 +141,7 @@ def tabulate(
             if grid.open_ends.any() and grid.table.shape[0] > _SCOUTING_POINTS[size]:
                 ends *= np.where(grid.open_ends, 2.0, 1.0)
             progress.report(f"a grid of {points**size} points")
-            grid = Grid(names, coordinates, log_density, centre, root, ends, points)
+            grid = DensityGrid(names, coordinates, log_density, centre, root, ends, points)
             if not grid.open_ends.any():
                 break
         else:

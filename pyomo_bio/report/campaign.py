@@ -22,7 +22,7 @@ from pyomo_bio.storage import write_atomically
 
 
 def campaign_part(result: CampaignResult) -> Part:
-    passed = sum(bool(trial.violations) for trial in result.batches)
+    passed = sum(bool(record.violations) for record in result.batches)
     facts: dict[str, Any] = {"First batch": result.batches[0].plant_objective}
     if result.iterations:
         facts |= {"Last recommendation": result.iterations[-1].plant_objective}

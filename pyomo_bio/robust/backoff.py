@@ -21,9 +21,9 @@ from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.optimize import optimize
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import METHODS, SolverOptions
+from pyomo_bio.robust.ensemble import ChanceConstraint, EnsembleEvaluation, RobustProblem, check_times
 from pyomo_bio.robust.extremes import Extremes
 from pyomo_bio.robust.result import BackoffRound, RobustOptimum
-from pyomo_bio.robust.trial import Question, Requirement, Trial, check_times
 from pyomo_bio.uncertainty.variations import Variations
 
 _ROUNDS = 40
@@ -56,23 +56,23 @@ def backoff(
     one_of(method, METHODS, "method")
     problem = as_problem(problem, keywords)
     operation = Operation(model, problem)
-    question = Question(operation, uncertain, probability, (), samples, seed, threads)
-    margins = {item: 0.0 for item in question.requirements if item.probability}
+    robust_problem = RobustProblem(operation, uncertain, probability, (), samples, seed, threads)
+    margins = {item: 0.0 for item in robust_problem.constraints if item.probability}
     if not margins:
         raise InputError("a backoff needs a path or terminal limit with <= or >=, and its probability", "probability")
     solver = solver or SolverOptions()
     start = optimize(model, method="shooting", seed=seed, solver=solver, problem=problem)._vector
     history: list[BackoffRound] = []
-    trials: list[Trial] = []
+    ensembles: list[EnsembleEvaluation] = []
     shares, changes = dict.fromkeys(margins, 1.0), dict.fromkeys(margins, 0.0)
     source, retreats = "none", 0
     for turn in range(_ROUNDS):
         with progress.task(f"round {turn + 1}"):
-            program = _program(question, margins, trials[-1].vector if trials else start)
+            program = _program(robust_problem, margins, ensembles[-1].vector if ensembles else start)
             try:
                 solution = solve(program, method, seed, replace(solver, starts=1))
             except InfeasibleError as error:
-                if not trials:
+                if not ensembles:
                     raise
                 if (retreats := retreats + 1) > _RETREATS:
                     sizes = ", ".join(f"{margin:.4g} from {item.constraint.text!r}" for item, margin in margins.items())
@@ -84,16 +84,16 @@ def backoff(
                     shares[item] /= 2
                     margins[item] -= shares[item] * changes[item]
                 continue
-            trials = [*trials[:1], Trial(question, operation.chosen(solution.values))]
-            trial, objective = trials[-1], operation.sign * solution.objective
+            ensembles = [*ensembles[:1], EnsembleEvaluation(robust_problem, operation.chosen(solution.values))]
+            ensemble, objective = ensembles[-1], operation.sign * solution.objective
             history.append(BackoffRound(source, objective, {_name(item): margins[item] for item in margins}))
             peaks = {item: solution.worst[_name(item)] - margin for item, margin in margins.items()}
-            allowed = {item: _allowance(trial, item, peaks[item], margins[item]) for item in margins}
-            source, reached = propagation, _reached(trial, propagation)
+            allowed = {item: _allowance(ensemble, item, peaks[item], margins[item]) for item in margins}
+            source, reached = propagation, _reached(ensemble, propagation)
             if all(_is_settled(reached[item], peaks[item], margins[item], allowed[item]) for item in margins):
                 if propagation == "sampling":
                     break
-                source, reached = "sampling", _reached(trial, "sampling")
+                source, reached = "sampling", _reached(ensemble, "sampling")
                 if all(reached[item] <= allowed[item] for item in margins):
                     break
                 propagation, shares = "sampling", dict.fromkeys(margins, 1.0)
@@ -107,20 +107,22 @@ def backoff(
             f"the backoffs have not settled after {_ROUNDS} rounds; try the other propagation, or another criterion"
         )
     with progress.task("the check"):
-        check = trial.check()
+        check = ensemble.check()
         check.require_confirmed()
-        return RobustOptimum.of("backoff", objective, trial, check, trials[0], solution.verification, history=history)
+        return RobustOptimum.of(
+            "backoff", objective, ensemble, check, ensembles[0], solution.verification, history=history
+        )
 
 
-def _name(item: Requirement) -> str:
+def _name(item: ChanceConstraint) -> str:
     return item.constraint.text if item.kind == "path" else f"{item.constraint.text} at the end"
 
 
-def _program(question: Question, margins: Mapping[Requirement, float], start: Array) -> Program:
-    operation, program = question.operation, Program("the optimization")
+def _program(robust_problem: RobustProblem, margins: Mapping[ChanceConstraint, float], start: Array) -> Program:
+    operation, program = robust_problem.operation, Program("the optimization")
     trajectory = operation.batch(program, operation.declare(program, start))
     program.minimize(operation.sign * operation.objective(trajectory))
-    for item in question.requirements:
+    for item in robust_problem.constraints:
         constraint, margin = item.constraint, margins.get(item, 0.0)
         if item.kind == "path":
             with located("path"):
@@ -130,29 +132,31 @@ def _program(question: Question, margins: Mapping[Requirement, float], start: Ar
     return program
 
 
-def _reached(trial: Trial, propagation: str) -> dict[Requirement, float]:
+def _reached(ensemble: EnsembleEvaluation, propagation: str) -> dict[ChanceConstraint, float]:
     """For each limit, the excess that batches stay below with its probability."""
-    chances = {item: item.probability for item in trial.question.requirements if item.probability}
-    if trial.question.only_intervals:
-        extremes = Extremes(trial)
+    chances = {item: item.probability for item in ensemble.robust_problem.constraints if item.probability}
+    if ensemble.robust_problem.only_intervals:
+        extremes = Extremes(ensemble)
         return {item: extremes.of_limit(item)[1] for item in chances}
     if propagation == "sampling":
-        return {item: trial.quantile(item, trial.question.aim(chance)) for item, chance in chances.items()}
-    question = trial.question
-    batch = Variations(*question.operation.applied(trial.vector), question.joint, question.disturbances)
+        return {item: ensemble.quantile(item, ensemble.robust_problem.aim(chance)) for item, chance in chances.items()}
+    robust_problem = ensemble.robust_problem
+    batch = Variations(
+        *robust_problem.operation.applied(ensemble.vector), robust_problem.joint, robust_problem.disturbances
+    )
     times = check_times(batch.program, batch.trajectory)
     columns = [item.constraint.excess(item.read(batch.trajectory, times)) for item in chances]
     owner = np.repeat(np.arange(len(columns)), [column.numel() for column in columns])
     factors, highest = special.ndtri(list(chances.values()))[owner], np.full(len(owner), -np.inf)
-    for corner in list(question.corners) or [np.zeros(0)]:
+    for corner in list(robust_problem.corners) or [np.zeros(0)]:
         mean, root = batch.linearized(ca.vertcat(*columns), corner)
         highest = np.maximum(highest, mean + factors * np.linalg.norm(root, axis=1))
     return {item: float(highest[owner == index].max()) for index, item in enumerate(chances)}
 
 
-def _allowance(trial: Trial, item: Requirement, peak: float, margin: float) -> float:
+def _allowance(ensemble: EnsembleEvaluation, item: ChanceConstraint, peak: float, margin: float) -> float:
     """The excess that counts as none."""
-    scale = item.constraint.scaled_to(trial.nominal_scales[item], peak).scale
+    scale = item.constraint.scaled_to(ensemble.nominal_scales[item], peak).scale
     return max(_SETTLED * margin, PATH_TOLERANCE * scale)
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.probability.designs import even_normals
-from pyomo_bio.robust.trial import Outcomes, Requirement, Trial
+from pyomo_bio.robust.ensemble import ChanceConstraint, EnsembleEvaluation, Outcomes
 
 _INSIDE = 1024
 _ALL_CORNERS = 10  # up to this many intervals
@@ -20,10 +20,10 @@ _ZOOM_POINTS = 32
 
 
 class Extremes:
-    def __init__(self, trial: Trial) -> None:
-        self._trial, joint = trial, trial.question.joint
+    def __init__(self, ensemble: EnsembleEvaluation) -> None:
+        self._trial, joint = ensemble, ensemble.robust_problem.joint
         self._lower, self._width, size = joint.lower, joint.upper - joint.lower, len(joint.names)
-        inside = special.ndtr(even_normals(_INSIDE, size, trial.question.seed))
+        inside = special.ndtr(even_normals(_INSIDE, size, ensemble.robust_problem.seed))
         corners = list(itertools.product((0.0, 1.0), repeat=size)) if size <= _ALL_CORNERS else inside.round()
         self._shares = np.vstack([corners, inside])
 
@@ -35,7 +35,7 @@ class Extremes:
         """The point at which `sign` times the objective is largest, and that value."""
         return self._largest(lambda outcomes: sign * outcomes.objective)
 
-    def of_limit(self, item: Requirement) -> tuple[Array, float]:
+    def of_limit(self, item: ChanceConstraint) -> tuple[Array, float]:
         return self._largest(lambda outcomes: outcomes.excess[item])
 
     def _largest(self, score: Callable[[Outcomes], Array]) -> tuple[Array, float]:

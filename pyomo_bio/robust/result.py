@@ -15,7 +15,7 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.operation import Outcome
 from pyomo_bio.optimization.result import recipe_frame
-from pyomo_bio.robust.trial import Check, Question, Trial
+from pyomo_bio.robust.ensemble import EnsembleCheck, EnsembleEvaluation, RobustProblem
 from pyomo_bio.uncertainty.chaos import Expansion
 from pyomo_bio.uncertainty.propagation import Spread, propagate
 
@@ -38,7 +38,7 @@ class Nominal:
     """The optimum that ignores the uncertainty, and how it fares on the same fresh batches."""
 
     decisions: dict[str, float | Profile]
-    check: Check
+    check: EnsembleCheck
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class RobustOptimum:
     objective: float
     decisions: dict[str, float | Profile]
     horizon: float
-    check: Check
+    check: EnsembleCheck
     nominal: Nominal = field(repr=False)
     nodes: int
     order: int | None
@@ -65,16 +65,16 @@ class RobustOptimum:
     notes: tuple[str, ...]
     model: Model = field(repr=False)
     verification: Verification = field(repr=False)
-    _question: Question = field(repr=False)
+    _robust_problem: RobustProblem = field(repr=False)
     _vector: Array = field(repr=False)
 
     @staticmethod
     def of(
         criterion: str,
         objective: float,
-        trial: Trial,
-        check: Check,
-        nominal: Trial,
+        ensemble: EnsembleEvaluation,
+        check: EnsembleCheck,
+        nominal: EnsembleEvaluation,
         verification: Verification,
         nodes: int = 1,
         order: int | None = None,
@@ -82,13 +82,23 @@ class RobustOptimum:
         history: Sequence[BackoffRound] = (),
         notes: Sequence[str] = (),
     ) -> RobustOptimum:
-        question, vector = trial.question, trial.vector
-        named = question.operation.decisions.named
-        model, horizon = question.operation.applied(vector)
+        robust_problem, vector = ensemble.robust_problem, ensemble.vector
+        named = robust_problem.operation.decisions.named
+        model, horizon = robust_problem.operation.applied(vector)
         other = Nominal(named(nominal.vector), nominal.check())
         figures = nodes, order, expansion, tuple(history), tuple(notes)
         return RobustOptimum(
-            criterion, objective, named(vector), horizon, check, other, *figures, model, verification, question, vector
+            criterion,
+            objective,
+            named(vector),
+            horizon,
+            check,
+            other,
+            *figures,
+            model,
+            verification,
+            robust_problem,
+            vector,
         )
 
     @property
@@ -97,13 +107,13 @@ class RobustOptimum:
 
     def propagate(self, **options: Any) -> Spread:
         """The spread of the batch's course. It takes the options of `propagate`."""
-        question = self._question
-        options = {"seed": question.seed, "threads": question.threads, **options}
-        return propagate(self.model, [question.joint, question.disturbances], self.horizon, **options)
+        robust_problem = self._robust_problem
+        options = {"seed": robust_problem.seed, "threads": robust_problem.threads, **options}
+        return propagate(self.model, [robust_problem.joint, robust_problem.disturbances], self.horizon, **options)
 
     def run_on(self, plant: Model) -> Outcome:
         """What these decisions achieve on another model, and which limits they break there."""
-        return self._question.operation.assess(self._vector, plant)
+        return self._robust_problem.operation.assess(self._vector, plant)
 
     def to_dict(self) -> dict[str, Any]:
         keys = "criterion objective decisions horizon check nominal nodes order expansion backoffs history notes"
@@ -116,7 +126,7 @@ class RobustOptimum:
         """The objective and the profiles beside the nominal optimum's, and the band that holds 95% of the batches."""
         model = self.model
         profiles = {name: value for name, value in self.decisions.items() if isinstance(value, Profile)}
-        numbered = [(item.kind, item.constraint.with_number()) for item in self._question.requirements]
+        numbered = [(item.kind, item.constraint.with_number()) for item in self._robust_problem.constraints]
         drawn = [(kind, constraint) for kind, constraint in numbered if str(constraint.quantity) in model.names]
         names = list(dict.fromkeys([*model.states, *(str(constraint.quantity) for _, constraint in drawn)]))
         labels = [plotting.label(name, model.unit_of(name)) for name in (*profiles, *names)]

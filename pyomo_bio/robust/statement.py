@@ -10,15 +10,15 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.errors import located
 from pyomo_bio.ode.trajectory import Trajectory
-from pyomo_bio.probability.designs import Design, even_normals
-from pyomo_bio.robust.trial import Question, Requirement, check_times
+from pyomo_bio.probability.designs import NodeDesign, even_normals
+from pyomo_bio.robust.ensemble import ChanceConstraint, RobustProblem, check_times
 
 CRITERIA = ("mean", "mean-variance", "mean-sd", "worst-case", "probability")
 _SMOOTHED_POINTS = 512
 _SOFTNESS = 0.1  # the width of the step from failing to meeting a specification, in standard deviations
 
 
-def moments(design: Design, values: ca.SX) -> tuple[ca.SX, ca.SX]:
+def moments(design: NodeDesign, values: ca.SX) -> tuple[ca.SX, ca.SX]:
     """The means and variances, as columns, of `values` (quantities, nodes)."""
     mean = values @ ca.DM(design.projection[0])
     if design.rule == "tensor":  # the same as the sum of squared coefficients, with far fewer operations
@@ -38,19 +38,19 @@ class Statement:
     scales: a typical magnitude for each limit, and under None for the objective.
     """
 
-    question: Question
+    robust_problem: RobustProblem
     criterion: str
     weight: float
     over_box: bool
-    design: Design | None = None
+    design: NodeDesign | None = None
     extremes: list[Array] = field(default_factory=list)
-    factors: dict[Requirement, float] = field(default_factory=dict)
-    varying: set[Requirement] = field(default_factory=set)
-    scales: dict[Requirement | None, float] = field(default_factory=dict)
+    factors: dict[ChanceConstraint, float] = field(default_factory=dict)
+    varying: set[ChanceConstraint] = field(default_factory=set)
+    scales: dict[ChanceConstraint | None, float] = field(default_factory=dict)
     worst: float = 0.0  # the worst case at the start, in the sense that is minimized
 
     def program(self, start: Array, exploring: bool = False) -> Program:
-        operation, joint = self.question.operation, self.question.joint
+        operation, joint = self.robust_problem.operation, self.robust_problem.joint
         program = Program("the robust optimization")
         program.precision = 1e-7
         vector = operation.declare(program, start)
@@ -70,13 +70,15 @@ class Statement:
             mean, variance = self._moments([operation.objective(node) for node in nodes])
             spread = self._sd(variance, None) if self.criterion == "mean-sd" else variance
             program.minimize(operation.sign * mean + (0 if self.criterion == "mean" else self.weight * spread))
-        for item in self.question.requirements:
+        for item in self.robust_problem.constraints:
             if item.kind != "specification":
                 with located(item.kind):
                     self._impose(program, item, nodes, extremes)
         return program
 
-    def _impose(self, program: Program, item: Requirement, nodes: list[Trajectory], extremes: list[Trajectory]) -> None:
+    def _impose(
+        self, program: Program, item: ChanceConstraint, nodes: list[Trajectory], extremes: list[Trajectory]
+    ) -> None:
         constraint, batches = item.constraint, extremes if self.over_box and extremes else nodes
         if item not in self.varying:
             batches = batches[:1]
@@ -100,12 +102,12 @@ class Statement:
         assert self.design is not None
         return moments(self.design, ca.horzcat(*values))
 
-    def _sd(self, variance: ca.SX, item: Requirement | None) -> ca.SX:
+    def _sd(self, variance: ca.SX, item: ChanceConstraint | None) -> ca.SX:
         """Rounded off at zero, where the root has no derivative."""
         return ca.sqrt(variance + (1e-6 * self.scales[item]) ** 2)
 
     def _worst_case(self, program: Program, batches: list[Trajectory], exploring: bool) -> ca.SX:
-        operation = self.question.operation
+        operation = self.robust_problem.operation
         costs = operation.sign * ca.vertcat(*map(operation.objective, batches))
         if exploring:  # scattered values of a bounding variable would hide which starts are good
             return ca.mmax(costs)
@@ -119,10 +121,10 @@ class Statement:
         Unlike the probability itself, they keep a slope where nearly all batches fail or nearly all pass.
         """
         assert self.design is not None
-        normals = even_normals(_SMOOTHED_POINTS, len(self.design.families), self.question.seed)
+        normals = even_normals(_SMOOTHED_POINTS, len(self.design.families), self.robust_problem.seed)
         terms, projection = ca.DM(self.design.basis_at(normals)), ca.sparsify(ca.DM(self.design.projection), 1e-13)
         scores = []
-        for item in self.question.requirements:
+        for item in self.robust_problem.constraints:
             if item.kind == "specification":
                 excess = projection @ ca.vertcat(
                     *(item.constraint.excess(node.final(item.constraint.quantity)) for node in nodes)

@@ -11,9 +11,9 @@ from scipy import special
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, IntegrationError, positive, whole
-from pyomo_bio.probability.designs import MAX_ORDER, Design, chosen_rule, design, node_count
+from pyomo_bio.probability.designs import MAX_ORDER, NodeDesign, chosen_rule, design, node_count
+from pyomo_bio.robust.ensemble import EnsembleEvaluation, Outcomes, RobustProblem
 from pyomo_bio.robust.statement import moments
-from pyomo_bio.robust.trial import Outcomes, Question, Trial
 from pyomo_bio.uncertainty.chaos import Expansion
 
 MAX_PROGRAM_NODES = 1000
@@ -29,8 +29,10 @@ class Ladder:
     Quadrature comes first. At a kink it converges slowly or not at all, so "auto" goes on to regression.
     """
 
-    def __init__(self, question: Question, order: int | None, rule: str, tolerance: float, max_nodes: int) -> None:
-        self._question, size = question, len(question.joint.names)
+    def __init__(
+        self, robust_problem: RobustProblem, order: int | None, rule: str, tolerance: float, max_nodes: int
+    ) -> None:
+        self._robust_problem, size = robust_problem, len(robust_problem.joint.names)
         self.tolerance, self.error = positive(tolerance, "tolerance"), 0.0
         most = whole(max_nodes, "max_nodes", 2, MAX_PROGRAM_NODES) if order is None else MAX_PROGRAM_NODES
         orders = range(1, MAX_ORDER + 1) if order is None else [whole(order, "order", 1, MAX_ORDER)]
@@ -46,19 +48,19 @@ class Ladder:
                 "order",
             )
 
-    def climb(self, trial: Trial, criterion: str) -> Design:
+    def climb(self, ensemble: EnsembleEvaluation, criterion: str) -> NodeDesign:
         """The first design that meets the tolerance at these decisions, or else the best."""
-        question, sampled = self._question, trial.tuning[0]
-        specified = [item for item in question.requirements if item.kind == "specification"]
+        robust_problem, sampled = self._robust_problem, ensemble.tuning[0]
+        specified = [item for item in robust_problem.constraints if item.kind == "specification"]
 
         def needed(outcomes: Outcomes) -> list[Array]:
             return [outcomes.excess[item] for item in specified] if criterion == "probability" else [outcomes.objective]
 
-        found: list[tuple[float, Design]] = []
+        found: list[tuple[float, NodeDesign]] = []
         for rule, order in self._rungs:
-            chosen = design(question.joint.families, order, rule, question.seed + 1)
+            chosen = design(robust_problem.joint.families, order, rule, robust_problem.seed + 1)
             try:
-                pairs = zip(needed(_at_nodes(trial, chosen)), needed(sampled), strict=True)
+                pairs = zip(needed(_at_nodes(ensemble, chosen)), needed(sampled), strict=True)
             except IntegrationError:  # the outer nodes of a high order lie where the model has no solution
                 if not found:
                     raise
@@ -74,16 +76,16 @@ class Ladder:
         return best
 
 
-def objective_expansion(trial: Trial) -> Expansion | None:
+def objective_expansion(ensemble: EnsembleEvaluation) -> Expansion | None:
     """The objective's most accurate expansion within some hundred runs, for its Sobol indices."""
-    joint, sampled = trial.question.joint, trial.tuning[0].objective
+    joint, sampled = ensemble.robust_problem.joint, ensemble.tuning[0].objective
     found = []
     for rule in (chosen_rule("auto", len(joint.names)), "regression"):
         orders = [k for k in range(1, 11) if node_count(rule, k, len(joint.names)) <= _SOBOL_NODES]
         for order in orders[::-2]:
             chosen = design(joint.families, order, rule)
             try:
-                values = _at_nodes(trial, chosen).objective
+                values = _at_nodes(ensemble, chosen).objective
             except IntegrationError:
                 continue
             coefficients = chosen.projection @ values
@@ -94,11 +96,11 @@ def objective_expansion(trial: Trial) -> Expansion | None:
     return min(found, key=lambda item: item.error, default=None)
 
 
-def _at_nodes(trial: Trial, chosen: Design) -> Outcomes:
-    return trial.run(trial.question.joint.from_normal(chosen.normal_nodes))
+def _at_nodes(ensemble: EnsembleEvaluation, chosen: NodeDesign) -> Outcomes:
+    return ensemble.run(ensemble.robust_problem.joint.from_normal(chosen.normal_nodes))
 
 
-def _error(chosen: Design, at_nodes: Array, sampled: Array, with_sd: bool) -> float:
+def _error(chosen: NodeDesign, at_nodes: Array, sampled: Array, with_sd: bool) -> float:
     mean, variance = map(float, moments(chosen, ca.DM(at_nodes).T))
     return _distance(mean, math.sqrt(variance), sampled, with_sd)
 

@@ -13,8 +13,8 @@ from pyomo_bio.errors import InputError, is_number
 from pyomo_bio.model.algebra import matching
 from pyomo_bio.model.building import build, names_in, product, storable, substitute, total
 from pyomo_bio.model.conditions import exact_margin
+from pyomo_bio.model.constraints import as_constraints
 from pyomo_bio.model.expressions import TIME, Expression, symbol
-from pyomo_bio.model.limits import as_limits
 from pyomo_bio.model.model import Model
 from pyomo_bio.sbml.network import Network, Quantity
 
@@ -89,7 +89,7 @@ class Equations:
         for number, constraint in enumerate(network.constraints, 1):
             name = network.new_name(f"constraint_{number}")
             model.define(name, exact_margin(constraint))
-            model.regions[name] = as_limits(f"{name} >= 0")
+            model.regions[name] = as_constraints(f"{name} >= 0")
         return model
 
     def _define(self, name: str, formula: Expression) -> None:

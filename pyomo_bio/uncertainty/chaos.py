@@ -12,7 +12,15 @@ from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.errors import InputError, SolveError, positive, whole
 from pyomo_bio.options import checked_seed
-from pyomo_bio.probability.designs import MAX_NODES, MAX_ORDER, Design, chosen_rule, design, even_normals, node_count
+from pyomo_bio.probability.designs import (
+    MAX_NODES,
+    MAX_ORDER,
+    NodeDesign,
+    chosen_rule,
+    design,
+    even_normals,
+    node_count,
+)
 from pyomo_bio.uncertainty.descriptions import as_joint
 
 if TYPE_CHECKING:
@@ -36,7 +44,7 @@ class Expansion:
     coefficients: Array  # (terms, ...)
     error: float
     runs: int
-    _design: Design = field(repr=False)
+    _design: NodeDesign = field(repr=False)
 
     @property
     def order(self) -> int:

@@ -36,7 +36,7 @@ _SIGNIFICANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Requirement:
+class ChanceConstraint:
     """A limit of some `kind`: "path", "terminal" or "specification". It is to hold with `probability`, if any."""
 
     constraint: Constraint
@@ -86,7 +86,7 @@ class Chance:
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class EnsembleCheck:
     """The objective and the limits over fresh random batches. `interval` holds the central 95% of the objective."""
 
     samples: int
@@ -111,7 +111,7 @@ class Check:
                 )
 
 
-class Question:
+class RobustProblem:
     """An operation under uncertainty, checked."""
 
     def __init__(
@@ -133,11 +133,11 @@ class Question:
                 raise InputError("an exact value has no probability; give a range with <= instead")
         with located("probability"):
             chances = _chances(probability, operation.constraints, self.samples)
-        self.requirements = [
-            Requirement(constraint, kind, None if constraint.sense == "==" else chances.get(constraint.text))
+        self.constraints = [
+            ChanceConstraint(constraint, kind, None if constraint.sense == "==" else chances.get(constraint.text))
             for kind, constraints in (("path", operation.path), ("terminal", operation.terminal))
             for constraint in constraints
-        ] + [Requirement(constraint, "specification") for constraint in specified]
+        ] + [ChanceConstraint(constraint, "specification") for constraint in specified]
         intervals = self.joint.intervals
         self.only_intervals = bool(intervals.all() and not self.disturbances)
         self.corners: list[Array] = []  # at which the intervals are pinned while the rest is sampled
@@ -176,84 +176,84 @@ def _chances(
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     objective: Array  # (points)
-    excess: dict[Requirement, Array]  # (points), at each batch's worst moment
-    courses: dict[Requirement, Array]  # the excess as (points, times)
-    scales: dict[Requirement, float]
+    excess: dict[ChanceConstraint, Array]  # (points), at each batch's worst moment
+    time_series: dict[ChanceConstraint, Array]  # the excess as (points, times)
+    scales: dict[ChanceConstraint, float]
 
-    def is_certain(self, item: Requirement) -> bool:
+    def is_certain(self, item: ChanceConstraint) -> bool:
         """Whether the limited quantity is the same in all batches."""
-        spread = max(np.ptp(self.courses[item], axis=0).max(), np.ptp(self.excess[item]))
+        spread = max(np.ptp(self.time_series[item], axis=0).max(), np.ptp(self.excess[item]))
         return bool(spread <= PATH_TOLERANCE * self.scales[item])
 
 
-class Trial:
-    def __init__(self, question: Question, vector: Array) -> None:
-        self.question, self.vector, operation = question, vector, question.operation
+class EnsembleEvaluation:
+    def __init__(self, robust_problem: RobustProblem, vector: Array) -> None:
+        self.robust_problem, self.vector, operation = robust_problem, vector, robust_problem.operation
         model, horizon = operation.applied(vector)
-        self.batch = Variations(model, horizon, question.joint, question.disturbances, operation.integrands)
+        self.batch = Variations(model, horizon, robust_problem.joint, robust_problem.disturbances, operation.integrands)
         trajectory, times = self.batch.trajectory, np.linspace(0, horizon, _TIMES).tolist()
         columns = [operation.objective(trajectory)]
-        for item in question.requirements:
+        for item in robust_problem.constraints:
             values = trajectory.at([item.constraint.quantity], times if item.kind == "path" else [horizon])
             columns.append(item.constraint.excess(values.T))
         self.nominal_scales = {
-            item: operation.scaled(item.constraint, vector).known_scale for item in question.requirements
+            item: operation.scaled(item.constraint, vector).known_scale for item in robust_problem.constraints
         }
         self._stops = np.cumsum([column.numel() for column in columns])
         watched = [constraint.excess(constraint.quantity) for constraint in operation.path]
         self._sweep = Sweep(
-            self.batch.program, ca.vertcat(*columns), TOLERANCE, question.threads, operation.integrands, watched
+            self.batch.program, ca.vertcat(*columns), TOLERANCE, robust_problem.threads, operation.integrands, watched
         )
 
     def run(self, points: Array) -> Outcomes:
-        values, requirements = self._sweep(points), self.question.requirements
-        require_finite(values, points, self.question.joint.names)
-        objective, *courses, peaks = np.split(values, self._stops, axis=1)
-        worst = [part.max(axis=1) for part in courses]
+        values, constraints = self._sweep(points), self.robust_problem.constraints
+        require_finite(values, points, self.robust_problem.joint.names)
+        objective, *time_series, peaks = np.split(values, self._stops, axis=1)
+        worst = [part.max(axis=1) for part in time_series]
         for index, peak in enumerate(peaks.T):  # the path limits come first
             worst[index] = np.maximum(worst[index], peak)
-        excesses = dict(zip(requirements, courses, strict=True))
+        excesses = dict(zip(constraints, time_series, strict=True))
         return Outcomes(
             objective=objective[:, 0],
-            excess=dict(zip(requirements, worst, strict=True)),
-            courses=excesses,
+            excess=dict(zip(constraints, worst, strict=True)),
+            time_series=excesses,
             scales={item: self._scale(item, excess) for item, excess in excesses.items()},
         )
 
-    def _scale(self, item: Requirement, excess: Array) -> float:
+    def _scale(self, item: ChanceConstraint, excess: Array) -> float:
         """The sides' peak is taken in the nominal batch. They may be zero there, so the sampled batches count too."""
         return item.constraint.scaled_to(self.nominal_scales[item], excess).scale
 
     @cached_property
     def tuning(self) -> list[Outcomes]:
         """Outcomes on an even sample that is the same for all decisions; then again at each corner."""
-        rarest = min([1 - item.probability for item in self.question.requirements if item.probability], default=1)
+        rarest = min([1 - item.probability for item in self.robust_problem.constraints if item.probability], default=1)
         count = 2 ** int(np.ceil(np.log2(max(_TUNING_POINTS, _FAILURES_SEEN / rarest))))
-        return self._with_corners(even_normals(count, self.batch.size, self.question.seed))
+        return self._with_corners(even_normals(count, self.batch.size, self.robust_problem.seed))
 
-    def quantile(self, item: Requirement, share: float) -> float:
+    def quantile(self, item: ChanceConstraint, share: float) -> float:
         """The excess that this share of the batches stays below."""
         return max(float(np.quantile(outcomes.excess[item], share)) for outcomes in self.tuning)
 
-    def share(self, item: Requirement) -> float:
+    def share(self, item: ChanceConstraint) -> float:
         """The share of the batches in which a limit holds, kept off 0 and 1."""
         slack = SLACK / 2 * self.tuning[0].scales[item]
         held = min(int(np.sum(outcomes.excess[item] <= slack)) for outcomes in self.tuning)
         return (held + 0.5) / (len(self.tuning[0].objective) + 1)
 
-    def check(self) -> Check:
-        question = self.question
-        random = np.random.default_rng([question.seed, 1])  # a stream that no tuning has seen
-        sampled = self._with_corners(random.standard_normal((question.samples, self.batch.size)))
+    def check(self) -> EnsembleCheck:
+        robust_problem = self.robust_problem
+        random = np.random.default_rng([robust_problem.seed, 1])  # a stream that no tuning has seen
+        sampled = self._with_corners(random.standard_normal((robust_problem.samples, self.batch.size)))
         chances, specified = [], []
-        for item in question.requirements:
+        for item in robust_problem.constraints:
             slack = SLACK * sampled[0].scales[item]
             distance = np.abs if item.constraint.sense == "==" else np.asarray
             cases = sampled[:1] if item.kind == "specification" else sampled
             count = min(int(np.sum(distance(case.excess[item]) <= slack)) for case in cases)
-            pointwise = min(float(np.mean(distance(case.courses[item]) <= slack, axis=0).min()) for case in cases)
+            pointwise = min(float(np.mean(distance(case.time_series[item]) <= slack, axis=0).min()) for case in cases)
             excess = max(float(distance(case.excess[item]).max()) for case in cases)
-            share, interval = count / question.samples, _confidence(count, question.samples)
+            share, interval = count / robust_problem.samples, _confidence(count, robust_problem.samples)
             chances.append(
                 Chance(item.constraint.text, item.kind, item.probability, share, interval, pointwise, excess)
             )
@@ -263,13 +263,13 @@ class Trial:
         lower, upper = np.quantile(objectives, [0.025, 0.975]).tolist()
         met = float(np.all(specified, axis=0).mean()) if specified else None
         mean, sd = float(objectives.mean()), float(objectives.std(ddof=1))
-        return Check(question.samples, mean, sd, (lower, upper), tuple(chances), met, objectives.copy())
+        return EnsembleCheck(robust_problem.samples, mean, sd, (lower, upper), tuple(chances), met, objectives.copy())
 
     def _with_corners(self, normals: Array) -> list[Outcomes]:
         points = self.batch.from_normal(normals)
         results = [self.run(points)]
-        for corner in self.question.corners if self.question.requirements else ():
-            points[:, np.flatnonzero(self.question.joint.intervals)] = corner
+        for corner in self.robust_problem.corners if self.robust_problem.constraints else ():
+            points[:, np.flatnonzero(self.robust_problem.joint.intervals)] = corner
             results.append(self.run(points))
         return results
 

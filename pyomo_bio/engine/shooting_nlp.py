@@ -37,13 +37,13 @@ class Point:
     residual_jacobian: Array | None = None
     excess_jacobian: Array | None = None
 
-    def slopes(self) -> tuple[Array, Array, Array]:
+    def derivatives(self) -> tuple[Array, Array, Array]:
         if self.gradient is None or self.residual_jacobian is None or self.excess_jacobian is None:
             raise AssertionError("the point was evaluated without derivatives")
         return self.gradient, self.residual_jacobian, self.excess_jacobian
 
 
-class Landscape:
+class ShootingNlp:
     def __init__(self, program: Program, budget: Budget) -> None:
         self.program, self.budget = program, budget
         self.free = program.free
@@ -82,7 +82,7 @@ class Landscape:
         finally:
             self.tolerance, self._last = SEARCH_TOLERANCE, None
 
-    def fresh(self) -> Landscape:
+    def fresh(self) -> ShootingNlp:
         """A copy that remembers no evaluation, so that what it finds does not depend on what came before."""
         other = copy.copy(self)
         other.evaluations, other.solvers, other._last = 0, [], None
@@ -123,22 +123,24 @@ class Landscape:
 
     def evaluate(self, z: Array, derivatives: bool = False, tolerance: float = SEARCH_TOLERANCE) -> Point:
         self.evaluations += 1
-        shot = self.shooting(z, derivatives, tolerance)
+        evaluation = self.shooting(z, derivatives, tolerance)
         split = 1 + self.program.residuals.numel()
-        residuals = shot.values[1:split]
+        residuals = evaluation.values[1:split]
         with np.errstate(all="ignore"):
-            objective = float(shot.values[0] + residuals @ residuals)
-        if not (np.isfinite(objective) and np.isfinite(shot.values).all() and np.isfinite(shot.jacobian).all()):
-            broken = self.owner[~np.isfinite(shot.values[split:])]
+            objective = float(evaluation.values[0] + residuals @ residuals)
+        if not (
+            np.isfinite(objective) and np.isfinite(evaluation.values).all() and np.isfinite(evaluation.jacobian).all()
+        ):
+            broken = self.owner[~np.isfinite(evaluation.values[split:])]
             what = repr(self.program.constraints[broken[0]].name) if len(broken) else "the objective or its slope"
             raise IntegrationError(
                 f"{what} is not a finite number; look for a division by zero, or a root or logarithm of a "
                 "value that is not positive"
             )
-        point = Point(z.copy(), objective, residuals, shot.values[split:], shot.samples)
+        point = Point(z.copy(), objective, residuals, evaluation.values[split:], evaluation.samples)
         if not derivatives:
             return point
-        jacobian = shot.jacobian[:, self.free]
+        jacobian = evaluation.jacobian[:, self.free]
         gradient = jacobian[0] + 2 * residuals @ jacobian[1:split]
         return replace(point, gradient=gradient, residual_jacobian=jacobian[1:split], excess_jacobian=jacobian[split:])
 
@@ -146,7 +148,7 @@ class Landscape:
         """Give each constraint that has no stated scale the largest that it shows at these points."""
         unscaled = [index for index, item in enumerate(self.program.constraints) if item.scale is None]
         if unscaled:
-            slopes = self.at(point.z, True).slopes()[2] * self.steps(point.z)
+            slopes = self.at(point.z, True).derivatives()[2] * self.steps(point.z)
             for index in unscaled:
                 rows = self.owner == index
                 values = max(np.abs(item.excess[rows]).max() for item in (point, *others))
@@ -186,7 +188,7 @@ class Landscape:
 
         The figure is the largest relative change of the objective that a natural step in one variable promises.
         """
-        gradient, residual_jacobian, jacobian = point.slopes()
+        gradient, residual_jacobian, jacobian = point.derivatives()
         size, z = self.objective_size(point), point.z[self.free]
         # In a sum of squares, a step is no longer natural once it changes the residuals by their own size.
         steps = 1 / np.maximum(1 / self.steps(point.z), np.linalg.norm(residual_jacobian, axis=0) / np.sqrt(size))
