@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 import pyomo_bio as pb
+from pyomo_bio.model.model import system_of
 
 STAGES, LENGTH = 40, 3.75
 PROBLEM = {"horizon": STAGES * LENGTH, "maximize": "P", "path": ["X <= 3.7"], "vary": {"u": pb.Stages(STAGES)}}
@@ -29,7 +30,7 @@ class DoMpc:
         model, self.names = do_mpc.model.Model("continuous"), list(reactor.states)
         states = [model.set_variable("_x", name) for name in self.names]
         feed, running = model.set_variable("_u", "u"), model.set_variable("_tvp", "running")
-        system = reactor._system()
+        system = system_of(reactor)
         values = [reactor.value_of(name) for name in system.parameters]
         for name, rate in zip(
             self.names, ca.vertsplit(system.rate(0, 0, ca.vertcat(*states), values, feed)), strict=True

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 import pyomo_bio as pb
+from pyomo_bio.model.model import system_of
 
 SAMPLES, PEER_SAMPLES, CHECKED = 8000, 400, 24
 CASES = {
@@ -17,7 +18,7 @@ CASES = {
 
 def mapped_cvodes(model, times, draws, tolerance, threads):
     """A function that gives the states (samples, times, states). Building it is not timed."""
-    system, count = model._system(), len(next(iter(draws.values())))
+    system, count = system_of(model), len(next(iter(draws.values())))
     x, p = ca.SX.sym("x", len(model.states)), ca.SX.sym("p", len(model.parameters))
     rate = system.rate(0, 0, x, p, [model.value_of(name) for name in system.inputs])
     options = {"reltol": tolerance, "abstol": tolerance / 1000}

@@ -24,7 +24,7 @@ from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.options import checked_seed
 from pyomo_bio.parallel import Workers, WorkersLike, as_workers, run_all
 from pyomo_bio.study.sections.optimize import keywords as problem_keywords
-from pyomo_bio.study.study import Study, load_study
+from pyomo_bio.study.study import Study, load_study, tables_of
 
 Source = str | os.PathLike[str] | Study
 MAX_SEEDS = 1000
@@ -78,7 +78,7 @@ def benchmark(
     described = [_described(name, study, field) for name, study in studies.items()]
     models = {name: study.best_model(seed) for name, study in studies.items()}
     cases = [
-        _Case(name, study.path, study._tables, models[name], entrant, case_seed)
+        _Case(name, study.path, tables_of(study), models[name], entrant, case_seed)
         for name, study in studies.items()
         for entrant in field
         for case_seed in chosen_seeds
@@ -93,7 +93,7 @@ def _listed(given: Any, default: Iterable[str] = ()) -> list[Any]:
 
 
 def _loaded(source: Source, changes: Mapping[str, Any]) -> Study:
-    return Study(source.path, source._tables, changes) if isinstance(source, Study) else load_study(source, changes)
+    return Study(source.path, tables_of(source), changes) if isinstance(source, Study) else load_study(source, changes)
 
 
 def _named(studies: list[Study]) -> dict[str, Study]:

@@ -20,7 +20,7 @@ from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Evaluation, Shooting
 from pyomo_bio.errors import IntegrationError
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 
 TOLERANCE = 1e-6  # of the integrator, and far below any reading's noise
 _PASSES = 3
@@ -69,7 +69,7 @@ class Unknowns:
 
 
 def _states_in(model: Model, expressions: Sequence[Any]) -> set[str]:
-    output = model._system().output(expressions)
+    output = system_of(model).output(expressions)
     arguments = output.sx_in()
     values = output(*arguments)
     return {name for index, name in enumerate(model.states) if ca.depends_on(values, arguments[1][index])}

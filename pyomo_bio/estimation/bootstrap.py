@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.errors import InputError, SolveError, one_of, whole
+from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.parallel import WorkersLike, run_all
@@ -19,8 +20,6 @@ from pyomo_bio.parallel import WorkersLike, run_all
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from pyomo_bio.estimation.result import Fit
 
 MAX_SAMPLES = 100_000
 _LEAST_RUNS = 4
@@ -86,10 +85,12 @@ class Bootstrap:
         return figure
 
 
-def bootstrap(fit: Fit, samples: int, resample: str, level: float, seed: int, workers: WorkersLike) -> Bootstrap:
-    fit._quantile(level)
+def bootstrap(
+    fit: LinearizedFit, samples: int, resample: str, level: float, seed: int, workers: WorkersLike
+) -> Bootstrap:
+    fit.quantile(level)
     seeds = [(checked_seed(seed), index) for index in range(whole(samples, "bootstrap", 10, MAX_SAMPLES))]
-    problem = fit._problem.changed(starts=fit._values)
+    problem = fit.problem.changed(starts=fit.values)
     if one_of(resample, ("residuals", "runs"), "resample") == "runs":
         labels = [item.label for item in problem.unknowns if item.run is None]
         if len(problem.runs) < _LEAST_RUNS or not labels:
@@ -99,16 +100,16 @@ def bootstrap(fit: Fit, samples: int, resample: str, level: float, seed: int, wo
         raise InputError("the fit leaves no residuals to resample; add readings", "bootstrap")
     else:
         labels = list(fit.parameters)
-        inflation = math.sqrt(problem.counted(fit._residuals) / fit.degrees_of_freedom)  # a fit absorbs some noise
-        draw = functools.partial(_with_drawn_residuals, problem, fit._residuals, inflation)
-    results = run_all(functools.partial(_refit, draw, fit._solver), seeds, workers, "the bootstrap")
+        inflation = math.sqrt(problem.counted(fit.residuals) / fit.degrees_of_freedom)  # a fit absorbs some noise
+        draw = functools.partial(_with_drawn_residuals, problem, fit.residuals, inflation)
+    results = run_all(functools.partial(_refit, draw, fit.solver), seeds, workers, "the bootstrap")
     errors = [result for result in results if isinstance(result, str)]
     if len(errors) > _TOLERATED_FAILURES * samples:
         raise SolveError(f"{len(errors)} of {samples} resampled fits failed, the first because {errors[0]}")
     found = {label: np.array([result[label] for result in results if isinstance(result, dict)]) for label in labels}
     # A descent stays where it starts along a flat direction, which would look like precision.
     notes = {label: fit.parameters[label].note for label in labels if fit.parameters[label].stderr is None}
-    return Bootstrap({label: fit._values[label] for label in labels}, found, resample, level, len(errors), seed, notes)
+    return Bootstrap({label: fit.values[label] for label in labels}, found, resample, level, len(errors), seed, notes)
 
 
 def _refit(draw: Any, solver: SolverOptions, seed: tuple[int, int]) -> dict[str, float] | str:

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special
 
 from pyomo_bio.arrays import Array, plain
+from pyomo_bio.estimation.linearized_fit import LinearizedFit
+from pyomo_bio.estimation.plots import residual_figure
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from pyomo_bio.estimation.result import Fit
 
 FALSE_ALARMS = 0.01  # the share of right models that may fail any test at all
 _NOISELESS = 1e-5  # residuals below this share of the readings are the solvers' own
@@ -38,7 +38,7 @@ class ResidualCheck:
 @dataclass(frozen=True, eq=False)
 class ResidualChecks:
     rows: tuple[ResidualCheck, ...]
-    _fit: Fit = field(repr=False)
+    _fit: LinearizedFit = field(repr=False)
 
     @property
     def structure_is_wrong(self) -> bool:
@@ -69,21 +69,21 @@ class ResidualChecks:
         )
 
     def plot(self) -> Figure:
-        return self._fit.plot_residuals()
+        return residual_figure(self._fit)
 
 
-def check_residuals(fit: Fit) -> ResidualChecks:
-    problem = fit._problem
+def check_residuals(fit: LinearizedFit) -> ResidualChecks:
+    problem = fit.problem
     items = [(index, item) for index, observed in enumerate(problem.observed) for item in observed]
     quantities = np.concatenate([np.full(len(item.times), item.name, dtype=object) for _, item in items])
     runs = np.concatenate([np.full(len(item.times), index) for index, item in items])
     times, exact = problem.by_reading("times"), problem.by_reading("sides") == 0
     sizes = problem.by_reading("values") / problem.by_reading("deviations")
-    kept = max(fit.degrees_of_freedom, 0) / max(problem.counted(fit._residuals), 1)  # what the fit leaves of the noise
+    kept = max(fit.degrees_of_freedom, 0) / max(problem.counted(fit.residuals), 1)  # what the fit leaves of the noise
     found = []
     for name in dict.fromkeys(quantities):
         rows = (quantities == name) & exact
-        residuals = fit._residuals[rows]
+        residuals = fit.residuals[rows]
         if len(residuals) > 2 and kept and np.linalg.norm(residuals) > _NOISELESS * np.linalg.norm(sizes[rows]):
             tests = _tests(residuals, times[rows], runs[rows], list(fit.run_models), kept, problem.noise_is_stated)
             found += [(name, *test) for test in tests]

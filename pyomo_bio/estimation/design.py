@@ -19,10 +19,11 @@ from pyomo_bio.engine.solution import Verification
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, SolveError, finite, located, whole
 from pyomo_bio.estimation.covariance import unit_covariance
+from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.observations import checked_measurements
 from pyomo_bio.estimation.plots import time_label
 from pyomo_bio.estimation.prediction import reading_noise
-from pyomo_bio.estimation.result import Fit
+from pyomo_bio.estimation.result import Fit, linearization_of
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
@@ -149,20 +150,20 @@ class _Information:
         measurements: Mapping[str, Measurement] | None,
         samples: int | Iterable[float],
     ) -> None:
-        self.operation, self.fit = operation, known if isinstance(known, Fit) else None
+        self.operation, self.fit = operation, linearization_of(known) if isinstance(known, Fit) else None
         model, fit = operation.model, self.fit
-        shared = {item.name: k for k, item in enumerate(fit._problem.unknowns) if item.run is None} if fit else {}
+        shared = {item.name: k for k, item in enumerate(fit.problem.unknowns) if item.run is None} if fit else {}
         self.values = _values(model, names or list(shared), operation)
         self.scales = np.array([abs(value) or 1.0 for value in self.values.values()])
         self.past = np.zeros((0, len(self.values)))
         self.measurements = checked_measurements(model, measurements)
         self.own_noise = fit is None or measurements is not None
         if fit is not None:
-            if not fit._variance > 0:
+            if not fit.variance > 0:
                 raise InputError("the fit's residuals say nothing of the noise; state each `sd`", "measurements")
             if not self.own_noise:
-                measured = {item.name for observed in fit._problem.observed for item in observed}
-                self.measurements = {name: item for name, item in fit._problem.measurements.items() if name in measured}
+                measured = {item.name for observed in fit.problem.observed for item in observed}
+                self.measurements = {name: item for name, item in fit.problem.measurements.items() if name in measured}
             self.past = self._past(fit, shared)
         for name, item in self.measurements.items():
             if item.sd is None and (item.relative is not None or self.own_noise):
@@ -172,9 +173,9 @@ class _Information:
                 )
         self.samples = _checked_samples(samples, operation)
 
-    def _past(self, fit: Fit, shared: Mapping[str, int]) -> Array:
+    def _past(self, fit: LinearizedFit, shared: Mapping[str, int]) -> Array:
         """What the runs so far say, less what their other unknowns can imitate."""
-        jacobian = fit._jacobian / np.sqrt(fit._variance)
+        jacobian = fit.jacobian / np.sqrt(fit.variance)
         columns = [shared[name] for name in self.values if name in shared]
         rows = np.zeros((len(jacobian), len(self.values)))
         rows[:, [name in shared for name in self.values]] = jacobian[:, columns]
@@ -194,7 +195,7 @@ class _Information:
         if self.fit is None or self.own_noise:
             return (item.sd or 0.0) ** 2 + ((item.relative or 0.0) * values) ** 2
         floor = float(reading_noise(self.fit, name, np.zeros(1))[0])
-        return self.fit._variance * (floor**2 + ((item.relative or 0.0) * values) ** 2)
+        return self.fit.variance * (floor**2 + ((item.relative or 0.0) * values) ** 2)
 
     def program(self) -> Program:
         """The sensitivities are differences between batches, so that the program can differentiate them again."""

@@ -12,12 +12,11 @@ from scipy import linalg
 
 from pyomo_bio import plotting
 from pyomo_bio.arrays import plain
+from pyomo_bio.estimation.linearized_fit import LinearizedFit
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from pyomo_bio.estimation.result import Fit
 
 THRESHOLD = 2.0  # a standard error of half the value, so that the 95% interval just excludes zero
 _ROUNDING = 1e-7  # of the largest effect; the sensitivities are no better than this
@@ -66,10 +65,10 @@ class Estimability:
         return figure
 
 
-def rank(fit: Fit) -> Estimability:
+def rank(fit: LinearizedFit) -> Estimability:
     """QR with column pivoting takes the same steps as the published regressions, and is better conditioned."""
-    problem = fit._problem
-    noise = math.sqrt(fit._variance) if fit._variance > 0 else 1.0
+    problem = fit.problem
+    noise = math.sqrt(fit.variance) if fit.variance > 0 else 1.0
     # An undetermined estimate is wherever the search left it, so its size means nothing.
     sizes = {label: 0.0 if item.stderr is None else item.value for label, item in fit.parameters.items()}
     magnitudes = problem.magnitudes(sizes)
@@ -77,7 +76,7 @@ def rank(fit: Fit) -> Estimability:
     for rows, columns in problem.blocks():
         if not len(columns):
             continue
-        scaled = fit._jacobian[rows, columns] * magnitudes[columns] / noise
+        scaled = fit.jacobian[rows, columns] * magnitudes[columns] / noise
         triangle, order = linalg.qr(scaled, mode="r", pivoting=True)
         own = np.zeros(len(columns))
         own[: min(scaled.shape)] = np.abs(np.diag(triangle))

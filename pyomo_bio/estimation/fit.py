@@ -19,8 +19,9 @@ from pyomo_bio.engine.solution import Phase, Verification
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, one_of
 from pyomo_bio.estimation.covariance import unit_covariance
+from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem, Unknown
-from pyomo_bio.estimation.result import Estimate, Fit
+from pyomo_bio.estimation.result import Fit
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import Bounds
 from pyomo_bio.options import METHODS, SolverOptions
@@ -112,21 +113,26 @@ def _solve_apart(
     for (rows, columns), part in zip(problem.blocks(), parts, strict=True):
         jacobian[rows, columns] = np.reshape(part["jacobian"], (rows.stop - rows.start, len(columns)))
     checks = [part["verification"] for part in parts]
-    doubtful = [run.name for run, check in zip(problem.runs, checks, strict=True) if check["status"] != "optimal"]
+    unconfirmed = [run.name for run, check in zip(problem.runs, checks, strict=True) if check["status"] != "optimal"]
     phases = [Phase(**phase) for check in checks for phase in check["phases"]]
     methods = [check["method"] for check in checks]
+    note = f"{len(parts)} runs were fitted one by one"
+    if set(methods) != {method}:
+        note += f", {methods.count(method)} of them by {method}"
+    if unconfirmed:
+        note += f"; optimality is not confirmed for {', '.join(unconfirmed)}"
+    work = sum(phase.work for phase in phases)
+    seconds = sum(phase.seconds for phase in phases)
     verification = Verification(
-        "feasible" if doubtful else "optimal",
-        method if set(methods) == {method} else "shooting",
-        max((check["solver"] for check in checks), key=len),
-        max(check["gap"] for check in checks),
-        0.0,
-        max(check["stationarity"] for check in checks),
-        f"{len(parts)} runs were fitted one by one"
-        + f", {methods.count(method)} of them by {method}" * (set(methods) != {method})
-        + f"; optimality is not confirmed for {', '.join(doubtful)}" * bool(doubtful),
-        seed,
-        (Phase("runs", "done", sum(phase.work for phase in phases), sum(phase.seconds for phase in phases)),),
+        status="feasible" if unconfirmed else "optimal",
+        method=method if set(methods) == {method} else "shooting",
+        solver=max((check["solver"] for check in checks), key=len),
+        gap=max(check["gap"] for check in checks),
+        violation=0.0,
+        stationarity=max(check["stationarity"] for check in checks),
+        note=note,
+        seed=seed,
+        phases=(Phase("runs", "done", work, seconds),),
     )
     values = {label: value for part in parts for label, value in part["values"].items()}
     return _Solved(values, np.concatenate([part["residuals"] for part in parts]), jacobian, verification)
@@ -142,19 +148,27 @@ def _fitted(problem: FitProblem, method: str, seed: int, solver: SolverOptions |
         run.name: run_model.with_values(problem.settings(index, solved.values))
         for index, (run, run_model) in enumerate(zip(problem.runs, problem.models, strict=True))
     }
+    model = problem.model.with_values(problem.settings(None, solved.values))
+    linearized = LinearizedFit(
+        problem=problem,
+        parameters=parameters,
+        model=model,
+        run_models=run_models,
+        residuals=solved.residuals,
+        jacobian=solved.jacobian,
+        degrees_of_freedom=freedom,
+        solver=_serial(solver),
+    )
     return Fit(
-        float(solved.residuals @ solved.residuals),
-        len(solved.residuals),
-        parameters,
-        covariance,
-        problem.model.with_values(problem.settings(None, solved.values)),
-        run_models,
-        solved.verification,
-        problem,
-        solved.residuals,
-        solved.jacobian,
-        freedom,
-        _serial(solver),
+        objective=float(solved.residuals @ solved.residuals),
+        observations=len(solved.residuals),
+        parameters=parameters,
+        covariance=covariance,
+        model=model,
+        run_models=run_models,
+        verification=solved.verification,
+        degrees_of_freedom=freedom,
+        _linearized=linearized,
     )
 
 

@@ -10,14 +10,13 @@ import numpy as np
 from pyomo_bio import plotting
 from pyomo_bio.data.run import draw_readings
 from pyomo_bio.engine.simulation import curves
+from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.observations import Observed, last_time
 from pyomo_bio.model.model import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from pyomo_bio.estimation.result import Fit
 
 SHOWN_RUNS = 10  # more would hide each other, and bury the plot in its legend
 
@@ -55,22 +54,22 @@ def runs_figure(models: dict[str, Model], observed: Sequence[Sequence[Observed]]
     return figure
 
 
-def fit_figure(fit: Fit) -> Figure:
+def fit_figure(fit: LinearizedFit) -> Figure:
     """Of many runs, it shows a spread from the best fitted to the worst."""
-    misfits = [np.mean(fit._residuals[rows] ** 2) for rows in fit._problem.rows_of_runs()]
+    misfits = [np.mean(fit.residuals[rows] ** 2) for rows in fit.problem.rows_of_runs()]
     places = np.unique(np.linspace(0, len(misfits) - 1, SHOWN_RUNS).round().astype(int))
     shown, names = sorted(np.argsort(misfits)[places]), list(fit.run_models)
     models = {names[index]: fit.run_models[names[index]] for index in shown}
-    return runs_figure(models, [fit._problem.observed[index] for index in shown], len(names))
+    return runs_figure(models, [fit.problem.observed[index] for index in shown], len(names))
 
 
-def residual_figure(fit: Fit) -> Figure:
-    frame = fit.residuals()
+def residual_figure(fit: LinearizedFit) -> Figure:
+    frame = fit.residual_frame()
     names, runs = list(dict.fromkeys(frame["quantity"])), list(fit.run_models)
     figure, axes = plotting.panels([f"{name}: (model - reading) / sd" for name in names], time_label(fit.model))
     few = len(runs) <= SHOWN_RUNS
     for name, panel in zip(names, axes, strict=True):
-        spread = 2 * np.sqrt(np.nan_to_num(fit._variance))
+        spread = 2 * np.sqrt(np.nan_to_num(fit.variance))
         panel.axhspan(-spread, spread, color="0.92", zorder=0)
         panel.axhline(0, color="0.4", linewidth=0.8)
         rows: Any = frame[frame["quantity"] == name]

@@ -14,6 +14,7 @@ from pyomo_bio.data.run import draw_readings
 from pyomo_bio.engine.simulation import simulate
 from pyomo_bio.errors import located, unknown
 from pyomo_bio.estimation.covariance import propagated
+from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.observations import Observed, last_time
 from pyomo_bio.estimation.plots import time_label
 from pyomo_bio.model.model import Model
@@ -22,8 +23,6 @@ from pyomo_bio.model.names import names_of
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from pyomo_bio.estimation.result import Fit
 
 _POINTS = 121
 
@@ -79,14 +78,14 @@ class Prediction:
 
 
 def predict(
-    fit: Fit,
+    fit: LinearizedFit,
     times: Iterable[float] | None,
     run: str | None,
     changes: Mapping[str, Any],
     names: Iterable[Any],
     level: float,
 ) -> Prediction:
-    problem, quantile, runs = fit._problem, fit._quantile(level), list(fit.run_models)
+    problem, quantile, runs = fit.problem, fit.quantile(level), list(fit.run_models)
     if run is not None and run not in runs:
         raise unknown("run", run, runs, "run")
     index = None if run is None else runs.index(run)
@@ -99,25 +98,25 @@ def predict(
     free = {k: name for k, name in free.items() if name not in overridden}
     course = simulate(model, None if any(times) else end, times=times, sensitivities=free.values())
     rows, columns = problem.blocks()[index if problem.independent and index is not None else 0]
-    magnitudes = problem.magnitudes(fit._values)[columns]
+    magnitudes = problem.magnitudes(fit.values)[columns]
     measured = list(dict.fromkeys(item.name for observed in problem.observed for item in observed))
     bands = {}
     for name in names_of(names) or measured:
         value, slopes = course[name], np.zeros((len(course.times), len(problem.unknowns)))
         for k, by in free.items():
             slopes[:, k] = course.sensitivities[name][by]
-        variance = propagated(fit._jacobian[rows, columns], magnitudes, slopes[:, columns])
+        variance = propagated(fit.jacobian[rows, columns], magnitudes, slopes[:, columns])
         noise = reading_noise(fit, name, value) if name in measured else np.nan
-        near, wide = (quantile * np.sqrt(fit._variance * (variance + extra)) for extra in (0.0, noise**2))
+        near, wide = (quantile * np.sqrt(fit.variance * (variance + extra)) for extra in (0.0, noise**2))
         floor = 0.0 if name in model.states and model.states[name].nonnegative else -np.inf
         bands[name] = Band(value, np.maximum(value - near, floor), value + near, value - wide, value + wide)
     return Prediction(course.times, bands, level, model, [] if index is None or changes else problem.observed[index])
 
 
-def reading_noise(fit: Fit, name: str, values: Array) -> Array:
+def reading_noise(fit: LinearizedFit, name: str, values: Array) -> Array:
     """A new reading's deviation. For an error column, that is its typical entry."""
-    measurement = fit._problem.measurements[name]
+    measurement = fit.problem.measurements[name]
     if measurement.error is None:
         return measurement.deviations(values)
-    past = [item.deviations for observed in fit._problem.observed for item in observed if item.name == name]
+    past = [item.deviations for observed in fit.problem.observed for item in observed if item.name == name]
     return np.full(len(values), np.median(np.concatenate(past)))

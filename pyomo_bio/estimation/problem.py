@@ -18,7 +18,7 @@ from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, interval, located, unknown
 from pyomo_bio.estimation.observations import Observed, checked_measurements, last_time, observe, require_columns
 from pyomo_bio.model.decisions import initial_values
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.names import Bounds, name_of, names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.ode.trajectory import Shift
@@ -69,7 +69,7 @@ class FitProblem:
         for number, run in enumerate(self.runs, 1):
             with located(f"runs[{number}].set"):
                 self.models.append(model_of(run, model))
-                self.models[-1]._system()
+                system_of(self.models[-1])
         self.unknowns = self._unknowns(names_of(estimate), names_of(per_run), names_of(log), bounds or {})
 
     def _settle_noise(self) -> None:

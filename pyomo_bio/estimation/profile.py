@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.errors import InputError, SolveError, unknown
+from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.model.names import names_of
 from pyomo_bio.options import SolverOptions
@@ -21,8 +22,6 @@ from pyomo_bio.parallel import WorkersLike, run_all
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from pyomo_bio.estimation.result import Fit
 
 _PRECISION = 1e-3  # of the quantile; the last step is interpolated, so the end is far more precise
 _REACH = 1000.0  # an end is called open at this many times the value's size
@@ -88,25 +87,25 @@ class _Side:
     least: float
 
 
-def profile(fit: Fit, names: Iterable[Any], level: float, workers: WorkersLike) -> Profiles:
-    problem, quantile = fit._problem.changed(starts=fit._values), fit._quantile(level)
-    if not fit._variance > 0:
+def profile(fit: LinearizedFit, names: Iterable[Any], level: float, workers: WorkersLike) -> Profiles:
+    problem, quantile = fit.problem.changed(starts=fit.values), fit.quantile(level)
+    if not fit.variance > 0:
         raise InputError("the residuals say nothing of the noise, so there is no likelihood; state each `sd`")
     wanted = names_of(names)
     for name in wanted:
         if not any(name in (item.label, item.name) for item in problem.unknowns):
             raise unknown("estimated name", name, fit.parameters, "profile")
     sides = []
-    for item, size in zip(problem.unknowns, fit._problem.magnitudes(fit._values).tolist(), strict=True):
+    for item, size in zip(problem.unknowns, fit.problem.magnitudes(fit.values).tolist(), strict=True):
         if wanted and item.label not in wanted and item.name not in wanted:
             continue
-        own, residuals = problem, fit._residuals
+        own, residuals = problem, fit.residuals
         if problem.independent and item.run is not None:
             own, residuals = problem.changed(runs=[item.run]), residuals[problem.rows_of_runs()[item.run]]
         step = quantile * (fit.parameters[item.label].stderr or math.inf)
         step = step if step < 100 * size else size / 2
         sides += [_Side(own, item.label, sign, step, size, float(residuals @ residuals)) for sign in (-1, 1)]
-    ends = run_all(functools.partial(_walk, quantile, fit._variance, fit._solver), sides, workers, "the profiles")
+    ends = run_all(functools.partial(_walk, quantile, fit.variance, fit.solver), sides, workers, "the profiles")
     parameters = {}
     for side, below, above in zip(sides[::2], ends[::2], ends[1::2], strict=True):
         value = fit.parameters[side.label].value

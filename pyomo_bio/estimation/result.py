@@ -8,24 +8,19 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.data.run import notes_of
-from pyomo_bio.engine.simulation import simulate
 from pyomo_bio.engine.solution import Verification
-from pyomo_bio.errors import InputError, finite
 from pyomo_bio.estimation import plots
 from pyomo_bio.estimation.bootstrap import Bootstrap, bootstrap
 from pyomo_bio.estimation.checks import ResidualChecks, check_residuals
 from pyomo_bio.estimation.estimability import Estimability, rank
-from pyomo_bio.estimation.observations import last_time
+from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit
 from pyomo_bio.estimation.prediction import Prediction, predict
-from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.estimation.profile import Profiles, profile
 from pyomo_bio.estimation.validation import CrossValidation, cross_validate
 from pyomo_bio.model.model import Model
-from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike
 
 if TYPE_CHECKING:
@@ -33,16 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LISTED_UNKNOWNS = 200  # past this, the matrices would make the JSON many megabytes long
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """`stderr` and the 95% `interval` are None where the data do not determine them; `note` then says why."""
-
-    value: float
-    stderr: float | None
-    interval: tuple[float, float] | None
-    note: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +48,8 @@ class Fit:
     model: Model
     run_models: dict[str, Model] = field(repr=False)
     verification: Verification = field(repr=False)
-    _problem: FitProblem = field(repr=False)
-    _residuals: Array = field(repr=False)
-    _jacobian: Array = field(repr=False)
     degrees_of_freedom: int
-    _solver: SolverOptions = field(repr=False)
+    _linearized: LinearizedFit = field(repr=False)
     held: dict[str, float] = field(default_factory=dict)
     _ranking: Estimability | None = field(default=None, repr=False)
 
@@ -91,19 +73,19 @@ class Fit:
     @property
     def notes(self) -> list[str]:
         """Each choice that was made in reading the runs, once."""
-        return notes_of(self._problem.runs)
+        return notes_of(self._linearized.problem.runs)
 
     def checks(self) -> ResidualChecks:
         """Tests of whether the residuals are mere noise, or show that the model's structure is wrong."""
-        return check_residuals(self)
+        return check_residuals(self._linearized)
 
     def estimability(self) -> Estimability:
         """The unknowns from the best determined to the worst; after `select`, the held ones too."""
-        return self._ranking or rank(self)
+        return self._ranking or rank(self._linearized)
 
     def profile(self, names: Iterable[Any] = (), *, level: float = 0.95, workers: WorkersLike = None) -> Profiles:
         """Profile-likelihood intervals, which hold where the model is far from linear in its parameters."""
-        return profile(self, names, level, workers)
+        return profile(self._linearized, names, level, workers)
 
     def bootstrap(
         self,
@@ -115,11 +97,11 @@ class Fit:
         workers: WorkersLike = None,
     ) -> Bootstrap:
         """Intervals from fits to resampled "residuals", or "runs" where batches differ by more than noise."""
-        return bootstrap(self, samples, resample, level, seed, workers)
+        return bootstrap(self._linearized, samples, resample, level, seed, workers)
 
     def cross_validate(self, *, workers: WorkersLike = None) -> CrossValidation:
         """Predict each run from a fit to the others."""
-        return cross_validate(self, workers)
+        return cross_validate(self._linearized, workers)
 
     def predict(
         self,
@@ -131,30 +113,11 @@ class Fit:
         level: float = 0.95,
     ) -> Prediction:
         """States or definitions with their bands, for a fitted `run` or for a new batch with the values in `set`."""
-        return predict(self, times, run, set or {}, names, level)
-
-    @property
-    def _values(self) -> dict[str, float]:
-        return {label: item.value for label, item in self.parameters.items()}
-
-    @property
-    def _variance(self) -> float:
-        """What the squared deviations must be multiplied by: 1 if they are stated."""
-        if self._problem.noise_is_stated:
-            return 1.0
-        return self.objective / self.degrees_of_freedom if self.degrees_of_freedom > 0 else math.nan
-
-    def _quantile(self, level: float) -> float:
-        """The half-width of an interval, in standard errors."""
-        if not 0.5 <= finite(level, "level") < 1:
-            raise InputError(f"expected a share from 0.5 to below 1, such as 0.95, not {level!r}", "level")
-        if self._problem.noise_is_stated:
-            return float(special.ndtri(0.5 + level / 2))
-        return float(special.stdtrit(self.degrees_of_freedom, 0.5 + level / 2))
+        return predict(self._linearized, times, run, set or {}, names, level)
 
     def _criterion(self, price: float) -> float:
-        problem = self._problem
-        count = problem.counted(self._residuals)
+        problem = self._linearized.problem
+        count = problem.counted(self._linearized.residuals)
         parameters = count - self.degrees_of_freedom
         deviations = problem.by_reading("deviations")[problem.by_reading("sides") == 0]
         constant = float(np.log(2 * np.pi * deviations**2).sum())
@@ -189,28 +152,17 @@ class Fit:
 
     def residuals(self) -> pd.DataFrame:
         """One row for each reading. `residual` is (predicted - measured) / sd, except for a censored one."""
-        import pandas as pd
-
-        frames, first = [], 0
-        for (name, model), observed in zip(self.run_models.items(), self._problem.observed, strict=True):
-            for item in observed:
-                residuals, first = self._residuals[first : first + len(item.times)], first + len(item.times)
-                predicted = item.values + residuals * item.deviations
-                if item.censored is not None:
-                    predicted = simulate(model, last_time(observed), times=item.times)[item.name]
-                columns = {"t": item.times, "measured": item.values, "sd": item.deviations, "predicted": predicted}
-                censored = np.array(["below", "", "above"])[item.sides + 1]
-                frames.append(
-                    pd.DataFrame(
-                        {"run": name, "quantity": item.name, **columns, "residual": residuals, "censored": censored}
-                    )
-                )
-        return pd.concat(frames, ignore_index=True)
+        return self._linearized.residual_frame()
 
     def plot(self) -> Figure:
         """The readings as points and the fitted model as lines, with one colour for each run."""
-        return plots.fit_figure(self)
+        return plots.fit_figure(self._linearized)
 
     def plot_residuals(self) -> Figure:
         """Each quantity's weighted residuals against time."""
-        return plots.residual_figure(self)
+        return plots.residual_figure(self._linearized)
+
+
+def linearization_of(fit: Fit) -> LinearizedFit:
+    """What methods that build on a fit need of it. It is no part of the public interface."""
+    return fit._linearized

@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_bio.arrays import plain
 from pyomo_bio.errors import InputError
 from pyomo_bio.estimation import plots
+from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike, run_all
@@ -18,8 +19,6 @@ from pyomo_bio.parallel import WorkersLike, run_all
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from pyomo_bio.estimation.result import Fit
 
 
 @dataclass(frozen=True)
@@ -75,14 +74,14 @@ class CrossValidation:
         return plots.runs_figure(models, [problem.observed[k] for k in shown], len(runs))
 
 
-def cross_validate(fit: Fit, workers: WorkersLike) -> CrossValidation:
-    problem = fit._problem.changed(starts=fit._values)
+def cross_validate(fit: LinearizedFit, workers: WorkersLike) -> CrossValidation:
+    problem = fit.problem.changed(starts=fit.values)
     if len(problem.runs) < 2 or problem.independent:
         raise InputError("this needs two or more runs that share an unknown; list one in `estimate`", "cross_validate")
-    task = functools.partial(_leave_out, problem, fit._solver)
+    task = functools.partial(_leave_out, problem, fit.solver)
     results = run_all(task, range(len(problem.runs)), workers, "the predictions")
     runs = {
-        name: HeldOut(len(residuals), _rms(fit._residuals[rows]), _rms(residuals), values)
+        name: HeldOut(len(residuals), _rms(fit.residuals[rows]), _rms(residuals), values)
         for name, rows, (values, residuals) in zip(fit.run_models, problem.rows_of_runs(), results, strict=True)
     }
     return CrossValidation(runs, problem)

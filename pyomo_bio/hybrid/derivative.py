@@ -18,7 +18,7 @@ from pyomo_bio.errors import InputError
 from pyomo_bio.estimation.observations import Observed
 from pyomo_bio.hybrid.problem import HybridProblem, event_times
 from pyomo_bio.hybrid.training import Points
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.timeline import Recipe
 
 FEWEST_READINGS = 5  # of one state in one run, for a smoothing spline
@@ -43,7 +43,7 @@ class _Structure:
 
     def __init__(self, problem: HybridProblem) -> None:
         model, self.problem = problem.open, problem
-        system = model._system()
+        system = system_of(model)
         self.states = list(model.states)
         controls = [system.inputs.index(name) for name in problem.controls.values()]
 
@@ -91,7 +91,7 @@ def out_of_reach(problem: HybridProblem, fewest: int = FEWEST_READINGS) -> list[
 
 
 def _is_plain(problem: HybridProblem) -> bool:
-    system = problem.open._system()
+    system = system_of(problem.open)
     return not (system.algebraic or system.triggers)
 
 
@@ -209,7 +209,7 @@ def _solve_balances(
     smoothed: Mapping[str, _Smoothed],
 ) -> tuple[Array, Array, dict[str, Array]]:
     """The rates (times, rates) by Gauss-Newton steps, their standard deviations, and the networks' inputs."""
-    system, count = model._system(), len(times)
+    system, count = system_of(model), len(times)
     solved = np.array(list(model.states))[balances].tolist()
     controls = [system.inputs.index(name) for name in problem.controls.values()]
     x = np.array([smoothed[name].values if name in smoothed else known[name] for name in model.states])

@@ -16,7 +16,7 @@ from pyomo_bio.estimation.observations import Observed, last_time
 from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.hybrid.network import Network
 from pyomo_bio.model.expressions import TIME
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.names import name_of, names_of
 from pyomo_bio.model.timeline import Recipe
 
@@ -87,7 +87,7 @@ class HybridProblem(FitProblem):
         return model.with_definitions({name: model[control] for name, control in controls.items()}), controls
 
     def _refuse_circles(self) -> None:
-        system = self.open._system()
+        system = system_of(self.open)
         columns = [system.inputs.index(control) for control in self.controls.values()]
         for name, network in self.networks.items():
             for quantity in network.inputs:

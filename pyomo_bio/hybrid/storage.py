@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_bio.arrays import plain
 from pyomo_bio.errors import InputError, finite, located, positive, whole
 from pyomo_bio.hybrid.network import LearnedRate, Network, Region, Scale
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.storage import check_format, write_atomically
 
 FORMAT = 1
@@ -26,7 +26,7 @@ def load_rates(model: Model, path: str | os.PathLike[str]) -> Model:
     rates, values = read_learned(Path(path))
     with located(file=os.fspath(path)):
         learned = with_rates(model, rates).with_values(values)
-        learned._system()
+        system_of(learned)
     return learned
 
 

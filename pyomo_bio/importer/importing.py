@@ -19,7 +19,7 @@ from pyomo_bio.importer.symbolic import cannot_fall_below_zero
 from pyomo_bio.model.components import UNBOUNDED
 from pyomo_bio.model.decisions import MAX_STAGES, Constant, Stages
 from pyomo_bio.model.expressions import TIME, Expression
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.nlp.translate import only_objective
 
@@ -125,7 +125,7 @@ class _Import(VariableRoles):
             sense = "minimize" if self.objective.is_minimizing() else "maximize"
             model.problem[sense] = self._named(model, self.objective.name, self.goal)
         try:
-            model._system()
+            system_of(model)
         except InputError as error:
             error.key = next((reader.labels[part] for part in error.key.split(".") if part in reader.labels), error.key)
             raise

@@ -89,7 +89,7 @@ class Model:
 
     def rate(self, state: Expression, expression: Expression) -> None:
         """Set the time derivative of a state."""
-        name = self._state_name(state)
+        name = state_name(self, state)
         with located(f"states.{name}.rate"):
             if self.states[name].algebraic:
                 raise InputError(f"{name!r} is algebraic; give it an equation in place of a rate")
@@ -98,7 +98,7 @@ class Model:
 
     def equation(self, state: Expression, equation: Expression) -> None:
         """Set the equation of an algebraic state: `a == b`, or an expression that is to be zero."""
-        name = self._state_name(state)
+        name = state_name(self, state)
         with located(f"states.{name}.equation"):
             if not self.states[name].algebraic:
                 raise InputError(f"{name!r} is a differential state; declare it with `algebraic`, or give it a rate")
@@ -131,7 +131,7 @@ class Model:
             changes = {}
             for state, expression in set.items() if isinstance(set, Mapping) else set:
                 with located(f"set.{name_of(state)}"):
-                    if self.states[self._state_name(state)].algebraic:
+                    if self.states[state_name(self, state)].algebraic:
                         raise InputError("an algebraic state follows its equation; change the states in that instead")
                     changes[name_of(state)] = as_expression(expression)
         self.events.append(Event(times, changes, margin))
@@ -228,15 +228,6 @@ class Model:
         groups: list[Mapping[str, Any]] = [self.states, self.parameters, self.inputs, self.definitions]
         return next((group[name].unit for group in groups if name in group), "")
 
-    def _system(self, integrands: Sequence[Expression] = ()) -> System:
-        """The equations as CasADi functions. Building it checks the whole model."""
-        formulas = [(name, str(item.value)) for name, item in self.inputs.items() if item.is_formula]
-        starts = [(name, str(s.initial)) for name, s in self.states.items() if not isinstance(s.initial, float)]
-        key = (*formulas, *starts, *map(str, integrands))
-        if key not in self._systems:
-            self._systems[key] = System(self, integrands)
-        return self._systems[key]
-
     def _declare(self, group: dict[str, Any], name: str, record: Any) -> Expression:
         if not isinstance(name, str) or not name.isidentifier() or name in KEYWORDS:
             raise InputError(f"{name!r} cannot be a name; use letters, digits and '_', and start with a letter")
@@ -245,14 +236,6 @@ class Model:
         group[name] = record
         self._systems = {}
         return symbol(name)
-
-    def _state_name(self, given: Any) -> str:
-        name = name_of(given)
-        if name in self.parameters or name in self.inputs:
-            raise InputError(f"{name!r} is no state; to let an event change it, declare it a state with rate 0")
-        if name not in self.states:
-            raise unknown("state", name, self.states)
-        return name
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_systems": {}}
@@ -264,6 +247,25 @@ class Model:
             "inputs": self.inputs,
         }
         return f"Model({self.name!r}, " + ", ".join(f"{kind}={list(group)}" for kind, group in groups.items()) + ")"
+
+
+def system_of(model: Model, integrands: Sequence[Expression] = ()) -> System:
+    """The equations as CasADi functions. Building it checks the whole model."""
+    formulas = [(name, str(item.value)) for name, item in model.inputs.items() if item.is_formula]
+    starts = [(name, str(s.initial)) for name, s in model.states.items() if not isinstance(s.initial, float)]
+    key = (*formulas, *starts, *map(str, integrands))
+    if key not in model._systems:
+        model._systems[key] = System(model, integrands)
+    return model._systems[key]
+
+
+def state_name(model: Model, given: Any) -> str:
+    name = name_of(given)
+    if name in model.parameters or name in model.inputs:
+        raise InputError(f"{name!r} is no state; to let an event change it, declare it a state with rate 0")
+    if name not in model.states:
+        raise unknown("state", name, model.states)
+    return name
 
 
 def _input_value(value: Any) -> Any:

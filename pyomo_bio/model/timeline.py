@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError
 from pyomo_bio.model.expressions import Expression
+from pyomo_bio.model.model import system_of
 from pyomo_bio.model.profile import Profile, SymbolicProfile
 from pyomo_bio.model.system import System, column
 
@@ -51,7 +52,7 @@ class Recipe:
         symbolic = {name: value for name, value in settings.items() if isinstance(value, ca.SX | SymbolicProfile)}
         # A number stands in for each symbolic value, so that it replaces a formula as a number would.
         self.model = model = model.with_values({**settings, **dict.fromkeys(symbolic, 0.0)})
-        self.system: System = model._system(integrands)
+        self.system: System = system_of(model, integrands)
         self.start, self.end = ca.SX(model.begins if start is None else start), ca.SX(horizon)
 
         def value(name: str) -> Any:
@@ -61,7 +62,7 @@ class Recipe:
         self.inputs = [value(name) for name in self.system.inputs]
         starts = [value(name) if name in model.states else 0.0 for name in self.system.states]
         known = [isinstance(item, float | ca.SX) for item in starts]
-        self._given = column([item if flag else 0.0 for item, flag in zip(starts, known, strict=True)])
+        self.given = column([item if flag else 0.0 for item, flag in zip(starts, known, strict=True)])
         self._is_given = ca.DM([float(flag) for flag in known])
 
         knots = [self.start, self.end]
@@ -79,12 +80,12 @@ class Recipe:
 
     def initial(self, inputs: ca.SX) -> ca.SX:
         """The initial states, given the inputs at the start."""
-        return self.system.initial(self.start, self.parameters, inputs, self._given, self._is_given)
+        return self.system.initial(self.start, self.parameters, inputs, self.given, self._is_given)
 
     def dependencies(self) -> ca.SX:
         """Every value of the recipe, for finding the variables that it depends on."""
         values = [item.values if i in self.profile_knots else [item] for i, item in enumerate(self.inputs)]
-        return column([self.parameters, self._given, self.knots, *(value for part in values for value in part)])
+        return column([self.parameters, self.given, self.knots, *(value for part in values for value in part)])
 
     def _fixed_times(self, function: ca.Function) -> list[ca.SX]:
         if not function.numel_out(0):

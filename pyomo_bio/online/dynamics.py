@@ -14,7 +14,7 @@ from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.engine.simulation import Simulation
 from pyomo_bio.engine.steady_sampler import SteadySampler
 from pyomo_bio.model.expressions import TIME, Expression
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.numeric import numeric
 from pyomo_bio.ode.layout import Side
@@ -89,7 +89,7 @@ class OutputReader:
 
     def __init__(self, model: Model, held: Sequence[str], expressions: Sequence[Expression]) -> None:
         model = model.with_values(dict.fromkeys(held, 0.0))
-        system = model._system()
+        system = system_of(model)
         self.columns = ["t", *system.states, *system.parameters, *system.inputs]
         self._given = {name: model.value_of(name) for name in (*system.parameters, *system.inputs)}
         self._count = len(expressions)

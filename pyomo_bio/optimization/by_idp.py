@@ -24,7 +24,7 @@ from pyomo_bio.idp.result import IdpResult
 from pyomo_bio.idp.stages import Staging
 from pyomo_bio.kernels.vector import TooLarge
 from pyomo_bio.model.decisions import Decisions, Stages
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, state_name, system_of
 from pyomo_bio.nlp import external
 from pyomo_bio.optimization.assembly import fields_of
 from pyomo_bio.optimization.operation import Operation
@@ -143,13 +143,13 @@ def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOption
 def _search(problem: ControlProblem, idp: IdpOptions | None, seed: int, budget: Budget) -> IdpResult:
     for name in idp.state_limits if idp else ():
         with located("idp.state_limits"):
-            problem.model._state_name(name)
+            state_name(problem.model, name)
     return solve_idp(problem, idp, seed, budget.check)
 
 
 def _lead(problem: ControlProblem, seed: int, budget: Budget) -> IdpResult:
     """A short search. Its cost grows with the square of the stages, so a costly problem is searched on fewer."""
-    system = problem.model._system(problem.integrands)
+    system = system_of(problem.model, problem.integrands)
     functions = (system.rate, system.initial, *system.jumps, *system.trigger_jumps)
     if sum(function.n_instructions() for function in functions) > _LEAD_INSTRUCTIONS:
         raise TooLarge("the model would take too long to compile")

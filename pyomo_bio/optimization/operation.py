@@ -20,7 +20,7 @@ from pyomo_bio.errors import InputError, IntegrationError, located
 from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.decisions import Decisions
 from pyomo_bio.model.expressions import Expression
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.parser import as_expression
 from pyomo_bio.ode.trajectory import Shift, Trajectory
 from pyomo_bio.optimization.problem import ONE_OBJECTIVE, Problem
@@ -84,7 +84,7 @@ class Operation:
         self.model = model
         self.sign = -1.0 if maximizes else 1.0  # the objective times this is minimized
         self.decisions = Decisions(model, problem.horizon, problem.vary)
-        system = model._system()
+        system = system_of(model)
         with located("maximize" if maximizes else "minimize"):
             self.final = as_expression(problem.maximize if maximizes else problem.minimize)
             system.output([self.final])
@@ -107,7 +107,7 @@ class Operation:
     def checked(self, given: Expression | Iterable[Expression]) -> tuple[Constraint, ...]:
         """Constraints whose names the model knows, with the scales that its parameters give them."""
         constraints = as_constraints(given)
-        self.model._system().output([constraint.quantity for constraint in constraints])
+        system_of(self.model).output([constraint.quantity for constraint in constraints])
         return tuple(constraint.for_model(self.model, self.decisions.kinds) for constraint in constraints)
 
     def with_constraints(self, change: Callable[[Constraint], Constraint]) -> Operation:

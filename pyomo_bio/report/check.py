@@ -14,7 +14,7 @@ from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run, draw_readings, notes_of
 from pyomo_bio.estimation import plots
 from pyomo_bio.estimation.observations import Observed, checked_measurements, last_time, observe, require_columns
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.report.report import Part, Report
 
@@ -29,7 +29,7 @@ def check_report(model: Model, runs: Sequence[Run], given: Mapping[str, Measurem
         require_columns(runs, measurements)
     observed = [observe(run, measurements) for run in runs]
     for run in runs:
-        model_of(run, model)._system()
+        system_of(model_of(run, model))
     groups: dict[str, Mapping[str, Any]] = {
         "States": model.states,
         "Parameters": model.parameters,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyomo_bio.estimation.bootstrap import Bootstrap
 from pyomo_bio.estimation.profile import Profiles
-from pyomo_bio.estimation.result import Fit
+from pyomo_bio.estimation.result import Fit, linearization_of
 from pyomo_bio.estimation.validation import CrossValidation
 from pyomo_bio.report.report import Part, verification_facts
 
@@ -23,7 +23,7 @@ _MATRIX = 30  # unknowns past which the correlations are listed as pairs
 
 
 def fit_part(result: Fit) -> Part:
-    censored = int(np.count_nonzero(result._problem.by_reading("sides")))
+    censored = int(np.count_nonzero(linearization_of(result).problem.by_reading("sides")))
     checks = result.checks()
     held = ", ".join(f"{label} = {value:.6g}" for label, value in result.held.items())
     return Part(

@@ -17,7 +17,7 @@ from pyomo_bio.optimization.operation import Outcome
 from pyomo_bio.optimization.result import recipe_frame
 from pyomo_bio.robust.ensemble import EnsembleCheck, EnsembleEvaluation, RobustProblem
 from pyomo_bio.uncertainty.chaos import Expansion
-from pyomo_bio.uncertainty.propagation import Spread, propagate
+from pyomo_bio.uncertainty.propagation import Spread, draw_band, propagate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,7 +143,7 @@ class RobustOptimum:
             panel.plot(times, profile(times))
         spread, bands = self.propagate(outputs=names), dict(zip(names, axes[len(profiles) :], strict=True))
         for name, panel in bands.items():
-            spread._draw(name, panel)
+            draw_band(spread, name, panel)
         for kind, constraint in drawn:
             start = 0.0 if kind == "path" else 0.9 * self.horizon
             bands[str(constraint.quantity)].hlines(constraint.bound, start, self.horizon, colors="C3", linestyles="--")

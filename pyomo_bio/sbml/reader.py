@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from pyomo_bio.errors import located
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.sbml.equations import Equations
 from pyomo_bio.sbml.events import add_events
 from pyomo_bio.sbml.feeds import Feeds, add_feeds
@@ -31,5 +31,5 @@ def read_sbml(path: str | os.PathLike[str], *, feeds: Feeds | None = None) -> Mo
         for name in feeds:
             model.input(name, 0.0, bounds=(0, None))
         add_events(model, equations)
-        model._system()
+        system_of(model)
     return model

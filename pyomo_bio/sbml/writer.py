@@ -14,7 +14,7 @@ from pyomo_bio.model.building import build, choose, fold, names_in, piecewise, s
 from pyomo_bio.model.components import Event
 from pyomo_bio.model.conditions import tested
 from pyomo_bio.model.expressions import TIME, Expression, symbol
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.sbml.document import optional
 from pyomo_bio.sbml.events import may_coincide
@@ -46,7 +46,7 @@ def write_sbml(model: Model, path: str | os.PathLike[str]) -> Path:
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, such as a fit's `model`, not {type(model).__name__}", "model")
-    model._system()
+    system_of(model)
     text = _Writer(model).text()
     try:
         Path(path).write_text(text, encoding="utf-8")

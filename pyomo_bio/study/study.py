@@ -138,3 +138,8 @@ class Study:
             ]
             model_section.refuse_idle(table, table["added"] + by_set, self._tables)
             return model_section.build(table)
+
+
+def tables_of(study: Study) -> dict[str, Any]:
+    """A study's tables with its changes made, from which an equal Study can be built in another process."""
+    return study._tables

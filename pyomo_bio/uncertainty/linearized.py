@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError
 from pyomo_bio.estimation.problem import Unknown
-from pyomo_bio.estimation.result import Fit
+from pyomo_bio.estimation.result import Fit, linearization_of
 from pyomo_bio.probability.coordinates import Coordinates
 from pyomo_bio.probability.grid import tabulate
 from pyomo_bio.probability.joint import Joint
@@ -25,7 +25,7 @@ def from_fit(fit: Fit) -> Joint:
         if estimate.stderr is None:
             raise InputError(f"the fit gives {name!r} no standard error ({estimate.note}); use a posterior instead")
     values = np.array([estimate.value for estimate in fit.parameters.values()])
-    return bounded_normal(fit._problem.unknowns, values, fit.covariance)
+    return bounded_normal(linearization_of(fit).problem.unknowns, values, fit.covariance)
 
 
 def bounded_normal(unknowns: Sequence[Unknown], values: Array, covariance: Array) -> Joint:

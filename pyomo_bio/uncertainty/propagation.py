@@ -63,13 +63,16 @@ class Spread:
         """Each output's mean, within the band that holds 95% of the batches."""
         figure, axes = plotting.panels([plotting.label(name, self.model.unit_of(name)) for name in self.mean], "time")
         for name, panel in zip(self.mean, axes, strict=True):
-            self._draw(name, panel)
+            draw_band(self, name, panel)
         return figure
 
-    def _draw(self, name: str, panel: Axes) -> None:
-        order = np.argsort(self.times, kind="stable")
-        panel.fill_between(self.times[order], self.lower[name][order], self.upper[name][order], alpha=0.25, linewidth=0)
-        panel.plot(self.times[order], self.mean[name][order])
+
+def draw_band(spread: Spread, name: str, panel: Axes) -> None:
+    order = np.argsort(spread.times, kind="stable")
+    panel.fill_between(
+        spread.times[order], spread.lower[name][order], spread.upper[name][order], alpha=0.25, linewidth=0
+    )
+    panel.plot(spread.times[order], spread.mean[name][order])
 
 
 @progress.task("the propagation")

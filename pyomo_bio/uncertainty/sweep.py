@@ -85,7 +85,7 @@ class _Member:
         settings = dict(zip(system.parameters, ca.vertsplit(recipe.parameters), strict=False))
         for index, name in enumerate(model.states):
             if isinstance(model.value_of(name), float):
-                settings[name] = recipe._given[index]
+                settings[name] = recipe.given[index]
         profiles = {}
         for name, item in zip(system.inputs, recipe.inputs, strict=True):
             if isinstance(item, Profile | SymbolicProfile):

@@ -9,6 +9,7 @@ from pyomo_bio.hybrid.network import Evaluator, LearnedRate, Network, Region, Sc
 from pyomo_bio.hybrid.storage import load_rates, read_learned, with_rates, write_learned
 from pyomo_bio.hybrid.support import region_of
 from pyomo_bio.hybrid.training import Points, train
+from pyomo_bio.model.model import system_of
 
 KINDS = pytest.mark.parametrize("kind", ["neural", "radial"])
 
@@ -115,7 +116,7 @@ def test_the_region_holds_the_data_and_cuts_the_corners_that_they_miss():
     points = np.column_stack([10 * 1e-3**share, 4 * share])  # X rises as S falls
     rate = LearnedRate(rate.network, rate.scales, rate.weights, rate.centres, 1, region_of(rate, points, chemostat()))
     limits = rate.limits("mu")
-    excess = chemostat()._system().output([limit.excess(limit.quantity) for limit in limits])
+    excess = system_of(chemostat()).output([limit.excess(limit.quantity) for limit in limits])
 
     def broken(S, X):
         return [limit.text for limit, e in zip(limits, excess(0, [X, S], 1, []).elements(), strict=True) if e > 0]

@@ -11,7 +11,7 @@ from pyomo.core.expr.numeric_expr import NumericValue
 
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.components import Event
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.sbml.feeds import Feeds
 from pyomo_bio.sbml.reader import read_sbml
 from pyomo_bio.study import document
@@ -141,7 +141,7 @@ def _table_of(model: Model) -> dict[str, Any]:
             return {"initial": item.initial, "equation": item.residual, "bounds": list(item.bounds), "unit": item.unit}
         return {"initial": item.initial, "rate": item.rate, "nonnegative": item.nonnegative, "unit": item.unit}
 
-    model._system()
+    system_of(model)
     return {
         "name": model.name,
         "time_unit": model.time_unit,
@@ -209,5 +209,5 @@ def build(table: dict[str, Any]) -> Model:
                 {name: rate.limits(name) for name, rate in rates.items()},
             )
     model.stay_in_regions = table.get("stay_in_regions", True)
-    model._system()
+    system_of(model)
     return model
