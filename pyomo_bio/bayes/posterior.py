@@ -22,6 +22,7 @@ from pyomo_bio.engine.shooting import linearize
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, SolveError, located, one_of, whole
 from pyomo_bio.estimation.problem import FitProblem
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import Bounds
 from pyomo_bio.model.system import column
@@ -198,8 +199,10 @@ def linearized(
     width = prior.coordinates.upper - prior.coordinates.lower
     sizes = np.maximum(np.abs(values), [abs(item.start) or 1.0 for item in problem.unknowns])
     vague = np.where(np.isfinite(width), width, 10 * sizes)
-    precision = precision + jacobian.T @ jacobian / noise + np.diag(vague**-2.0)
-    return values, np.linalg.inv(precision + 1e-10 * np.diag(np.diag(precision)))
+    weighted = jacobian / np.sqrt(noise)
+    # The ridge keeps the covariance fit for a Cholesky factor, where exact readings determine only a combination.
+    ridge = 1e-10 * np.sum(weighted**2, axis=0)
+    return values, Covariance(weighted, prior_precision=precision + np.diag(vague**-2.0 + ridge)).matrix
 
 
 def _by_surrogate(

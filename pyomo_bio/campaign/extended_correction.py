@@ -14,6 +14,7 @@ from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.errors import IntegrationError, SolveError
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.ode.trajectory import Trajectory
 
 _BOUND_WIDTH = 3.0  # the set-based bounds lie this many standard deviations from each reading
@@ -136,14 +137,13 @@ class ExtendedCorrection(GradientCorrection):
         vectors = np.array([*candidates, *self.past])
         rows = np.array([self._linearized(vector)[1] - gradient for vector in vectors])
         rows /= self._secant_sds(self.recommendation, vectors)[:, None]
-        information = rows[len(candidates) :].T @ rows[len(candidates) :] + _PRIOR * np.eye(len(gradient))
+        past = list(range(len(candidates), len(rows)))
         chosen: list[int] = []
         for _ in self.setup.movable:
-            gains = {
-                k: rows[k] @ np.linalg.solve(information, rows[k]) for k in range(len(candidates)) if k not in chosen
-            }
+            # A probe adds the more information, the more uncertain its own secant still is.
+            root = Covariance(rows[past + chosen], prior_precision=_PRIOR).root
+            gains = {k: float(np.sum((rows[k] @ root) ** 2)) for k in range(len(candidates)) if k not in chosen}
             chosen.append(max(gains, key=gains.__getitem__))
-            information += np.outer(rows[chosen[-1]], rows[chosen[-1]])
         return [self.probe(candidates[k], "the most information on the parameters (D-optimal)") for k in chosen]
 
     def _separated(self, index: int, room: float, centre: float) -> Array | None:

@@ -18,12 +18,12 @@ from pyomo_bio.engine.simulation import curves, simulate
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, SolveError, finite, located, whole
-from pyomo_bio.estimation.covariance import unit_covariance
 from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.observations import checked_measurements
 from pyomo_bio.estimation.plots import time_label
 from pyomo_bio.estimation.prediction import reading_noise
 from pyomo_bio.estimation.result import Fit, linearization_of
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
@@ -240,7 +240,8 @@ class _Information:
     def standard_errors(self, rows: Array) -> list[float | None]:
         if not rows.any():
             return [None] * len(self.values)
-        errors = np.sqrt(np.diag(unit_covariance(rows, np.ones(len(self.values)))[0])) * self.scales
+        covariance = Covariance(rows, magnitudes=np.ones(len(self.values)))
+        errors = np.sqrt(np.diag(covariance.determined_matrix())) * self.scales
         return [None if np.isnan(error) else error for error in errors.tolist()]
 
 

@@ -18,10 +18,10 @@ from pyomo_bio.engine.shooting import linearize
 from pyomo_bio.engine.solution import Phase, Verification
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, one_of
-from pyomo_bio.estimation.covariance import unit_covariance
 from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.estimation.result import Fit
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import Bounds
 from pyomo_bio.options import METHODS, SolverOptions
@@ -179,10 +179,10 @@ def _estimates(problem: FitProblem, solved: _Solved) -> tuple[dict[str, Estimate
     freedom = problem.counted(solved.residuals)
     for rows, columns in problem.blocks():
         if len(columns):
-            block, found, rank = unit_covariance(solved.jacobian[rows, columns], magnitudes[columns])
-            covariance[np.ix_(columns, columns)] = block
-            groups += [columns[group].tolist() for group in found]
-            freedom -= rank
+            block = Covariance(solved.jacobian[rows, columns], magnitudes=magnitudes[columns])
+            covariance[np.ix_(columns, columns)] = block.determined_matrix()
+            groups += [columns[group].tolist() for group in block.inseparable()]
+            freedom -= block.rank
     notes = [""] * len(unknowns)
     quantile = float(special.ndtri(_QUANTILE))
     if not problem.noise_is_stated and freedom > 0:

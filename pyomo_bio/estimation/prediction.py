@@ -13,10 +13,10 @@ from pyomo_bio.arrays import Array, plain
 from pyomo_bio.data.run import draw_readings
 from pyomo_bio.engine.simulation import simulate
 from pyomo_bio.errors import located, unknown
-from pyomo_bio.estimation.covariance import propagated
 from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.observations import Observed, last_time
 from pyomo_bio.estimation.plots import time_label
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 
@@ -99,13 +99,14 @@ def predict(
     course = simulate(model, None if any(times) else end, times=times, sensitivities=free.values())
     rows, columns = problem.blocks()[index if problem.independent and index is not None else 0]
     magnitudes = problem.magnitudes(fit.values)[columns]
+    covariance = Covariance(fit.jacobian[rows, columns], magnitudes=magnitudes) if len(columns) else None
     measured = list(dict.fromkeys(item.name for observed in problem.observed for item in observed))
     bands = {}
     for name in names_of(names) or measured:
-        value, slopes = course[name], np.zeros((len(course.times), len(problem.unknowns)))
+        value, gradients = course[name], np.zeros((len(course.times), len(problem.unknowns)))
         for k, by in free.items():
-            slopes[:, k] = course.sensitivities[name][by]
-        variance = propagated(fit.jacobian[rows, columns], magnitudes, slopes[:, columns])
+            gradients[:, k] = course.sensitivities[name][by]
+        variance = covariance.variances_of(gradients[:, columns]) if covariance else np.zeros(len(value))
         noise = reading_noise(fit, name, value) if name in measured else np.nan
         near, wide = (quantile * np.sqrt(fit.variance * (variance + extra)) for extra in (0.0, noise**2))
         floor = 0.0 if name in model.states and model.states[name].nonnegative else -np.inf

@@ -18,6 +18,7 @@ from pyomo_bio.errors import InputError
 from pyomo_bio.estimation.observations import Observed
 from pyomo_bio.hybrid.problem import HybridProblem, event_times
 from pyomo_bio.hybrid.training import Points
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.timeline import Recipe
 
@@ -234,7 +235,7 @@ def _solve_balances(
         covered &= np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(misfit).all(axis=1)
         jacobian[~covered], misfit[~covered] = 0, 0
         # The slight ridge leaves a rate that the balances do not hold where it is, with a huge variance.
-        covariance = np.linalg.pinv(jacobian.mT @ jacobian + 1e-2 * np.eye(len(span)), 1e-15, hermitian=True)
+        covariance = Covariance(jacobian, prior_precision=1e-2).matrix
         step = (covariance @ jacobian.mT @ misfit[..., None])[..., 0] * span
         u[controls] = np.clip(u[controls].T + step, lower - span / 2, upper + span / 2).T
     shares = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))

@@ -17,6 +17,7 @@ from pyomo_bio.errors import SolveError
 from pyomo_bio.hybrid.network import LearnedRate
 from pyomo_bio.hybrid.problem import HybridProblem, unused_name
 from pyomo_bio.hybrid.training import OUTLIER, spread, trust
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.options import SolverOptions
 
 _ROUNDS = 6
@@ -125,10 +126,7 @@ class WeightFit:
         """The covariance of each rate's weights, and the other estimates' standard errors, by linearization."""
         program, residuals, pulls = self._program(state.rates, state.values)
         jacobian = linearize(program, ca.vertcat(residuals * self.factors(state.residuals), pulls))[1]
-        norms = np.linalg.norm(jacobian, axis=0)
-        norms[norms == 0] = 1.0
-        _, singular, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
-        root = directions.T / np.maximum(singular, 1e-12) / norms[:, None]
+        root = Covariance(jacobian).root
         blocks = {name: root[part] @ root[part].T for name, part in program.slices.items()}
         return (
             {name: blocks[self._group(name)] for name in state.rates},

@@ -15,6 +15,7 @@ from pyomo_bio.estimation.observations import Observed
 from pyomo_bio.hybrid.problem import HybridProblem, event_times
 from pyomo_bio.hybrid.training import Points
 from pyomo_bio.kernels.settings import Integration, StateLimit
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.decisions import Decisions, Stages, initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import name_of
@@ -206,7 +207,7 @@ def _sensitivities(
     scaled = np.hstack([read(item.name, item.times) / item.deviations for item in readings])
     slopes = np.nan_to_num(scaled[1:] - scaled[0]) / _STEP
     # Before any reading, a rate is known only to lie within its bounds.
-    covariance = np.linalg.pinv(slopes @ slopes.T + np.eye(len(rows)), 1e-15, hermitian=True)
+    covariance = Covariance(slopes.T, prior_precision=1.0).matrix
     halves = np.kron(np.eye(len(spans)), (np.eye(len(middles) + 1)[1:] + np.eye(len(middles) + 1)[:-1]) / 2)
     deviations = np.sqrt(np.sum(halves @ covariance * halves, axis=1)).reshape(len(spans), -1) * spans[:, None]
     return {name: read(name, middles)[0] for name in inputs}, deviations

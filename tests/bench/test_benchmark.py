@@ -8,7 +8,7 @@ import pytest
 from support import ONE_START, cli, cli_json
 
 import pyomo_bio as pb
-from pyomo_bio.bench.result import Problem, ranked
+from pyomo_bio.bench.result import BenchmarkProblem, ranked
 from pyomo_bio.bench.run import library_problems
 
 # x' = u with the cost of u^2: the way to x = 1 is cheapest at u = 1, for a cost of 1.
@@ -125,7 +125,7 @@ def test_the_profile_counts_only_solves_that_reach_the_best_known():
         for solver, rows in table.items()
         for k, (value, seconds) in enumerate(rows)
     ]
-    result = ranked([Problem(str(k), True, 10, 1e-4, "", "") for k in range(3)], records)
+    result = ranked([BenchmarkProblem(str(k), True, 10, 1e-4, "", "") for k in range(3)], records)
     assert result.profile().to_numpy().tolist() == [["a", 1, 1 / 3], ["a", 3, 2 / 3], ["b", 1, 2 / 3], ["b", 2, 1]]
     assert result.to_frame()["gap"].tolist() == pytest.approx([0, 0, 0.1, 0, -0.1, 0])
 
