@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
-from scipy.optimize import nnls
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
@@ -19,6 +18,7 @@ from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
 from pyomo_bio.engine.steady_sampler import SteadySampler
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import IntegrationError, SolveError
+from pyomo_bio.linalg import least_distance
 from pyomo_bio.options import Budget
 
 _TOLERANCE = 1e-6  # of the integrator
@@ -236,14 +236,8 @@ def _quadratic_program(
     gaps = np.concatenate([excess + jacobian @ newton, newton - upper, lower - newton])
     if softness:
         normals = np.hstack([normals, math.sqrt(softness) * np.eye(len(gaps), rows)])
-    norms = np.linalg.norm(normals, axis=1)
-    matrix = np.vstack([normals.T, gaps]) / norms
-    target = np.eye(len(matrix))[-1]
-    try:
-        weights, distance = nnls(matrix, target, maxiter=10 * len(gaps))
-    except RuntimeError:
+    found = least_distance(normals, gaps)
+    if found is None:
         return None
-    if distance < 1e-6:
-        return None
-    multipliers = weights / norms / distance**2
-    return newton - inverse @ (multipliers @ normals[:, :count]), multipliers[:rows]
+    shortest, multipliers = found
+    return newton + inverse @ shortest[:count], multipliers[:rows]

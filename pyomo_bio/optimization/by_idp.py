@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.search import require_feasible
@@ -23,6 +22,7 @@ from pyomo_bio.idp.problem import ControlProblem
 from pyomo_bio.idp.result import IdpResult
 from pyomo_bio.idp.stages import Staging
 from pyomo_bio.kernels.vector import TooLarge
+from pyomo_bio.linalg import least_distance
 from pyomo_bio.model.decisions import Decisions, Stages
 from pyomo_bio.model.model import Model, state_name, system_of
 from pyomo_bio.nlp import external
@@ -207,9 +207,10 @@ def _restore(nlp: ShootingNlp, check: PointCheck) -> tuple[PointCheck, Point]:
         unit = np.eye(len(free))
         rows = np.vstack([slopes, -slopes[equal], unit, -unit])
         room = np.concatenate([-excess, excess[equal], (nlp.upper - z)[free] / steps, (z - nlp.lower)[free] / steps])
-        step = _shortest_step(rows, room + 1e-9)
-        if step is None:
+        found = least_distance(rows, -(room + 1e-9))
+        if found is None:
             break
+        step = found[0]
         z[free] += steps * step / max(1.0, 4 * np.abs(step).max())
         check = verify(nlp, np.clip(z, nlp.lower, nlp.upper))
     require_feasible(nlp, nlp.checked(check.point.z))
@@ -217,13 +218,3 @@ def _restore(nlp: ShootingNlp, check: PointCheck) -> tuple[PointCheck, Point]:
         f"{_NAME} has no verified solution: IDP's point breaks {(check.broken or ['a limit'])[0]!r} by "
         f"{check.violation:.2%}; give IDP more iterations, or use the default method"
     )
-
-
-def _shortest_step(rows: Array, room: Array) -> Array | None:
-    """The least step with `rows @ step <= room`, if there is one: Lawson and Hanson's least-distance programming."""
-    finite = np.isfinite(room)
-    matrix = -np.column_stack([rows[finite], room[finite]]).T
-    target = np.zeros(len(matrix))
-    target[-1] = 1
-    residual = matrix @ nnls(matrix, target, maxiter=100 * matrix.shape[1])[0] - target
-    return None if abs(residual[-1]) < 1e-9 else np.asarray(-residual[:-1] / residual[-1])
