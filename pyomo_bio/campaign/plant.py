@@ -18,6 +18,7 @@ from pyomo_bio.errors import InputError, IntegrationError, located, unknown
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import name_of
+from pyomo_bio.optimization.optimize import solve_operation
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +57,9 @@ class SimulatedPlant:
         return self._truths[vector.tobytes()]
 
     def optimum(self) -> Array:
-        operation = self._setup.operation
-        return operation.chosen(self._setup.solve(operation.program(self._plant), True, "shooting").values)
+        setup = self._setup
+        method = setup.options.transcription or "shooting"
+        return solve_operation(setup.operation.with_model(self._plant), method, setup.seed, setup.solver).vector
 
     def run(self, request: Request) -> tuple[Run, Truth]:
         """The batch's readings, and what really happened in it."""

@@ -28,9 +28,9 @@ from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.optimization.decided import recipe_frame
 from pyomo_bio.optimization.operation import LimitStatus, Operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
-from pyomo_bio.optimization.result import recipe_frame
 from pyomo_bio.options import SolverOptions
 
 if TYPE_CHECKING:

@@ -119,8 +119,7 @@ def compare_control(
     Loop(operation, *sensing)  # refuses bad input before any worker starts
     tasks = []
     for case in plants:
-        changed = copy.copy(operation)
-        changed.model = plant.with_values(case)
+        changed = operation.with_model(plant.with_values(case))
         for (name, controller), first in itertools.product(
             controllers.items(), range(0, realizations, _REALIZATIONS_PER_TASK)
         ):

@@ -10,16 +10,15 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.simulation import Simulation, curves
-from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, finite, is_number, located, unknown
 from pyomo_bio.model.constraints import Constraint, as_constraints
-from pyomo_bio.model.decisions import Stages
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.online.controller import Controller
 from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.optimize import solve_operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
-from pyomo_bio.options import SolverOptions, checked_seed
+from pyomo_bio.options import SolverOptions
 
 SAME_MOMENT = 1e-7  # times closer than this share of the batch are one time
 _HOLDS_PER_BATCH = 400  # a ramp is delivered as this many constant pieces
@@ -92,12 +91,7 @@ class OperatingPlan:
 
 def first_plan(operation: Operation, seed: int, solver: SolverOptions | None) -> OperatingPlan:
     """The model's verified optimum, found as `optimize` finds it by shooting."""
-    solver, kinds = solver or SolverOptions(), operation.decisions.kinds.values()
-    if solver.starts == 1 or not any(isinstance(kind, Stages) for kind in kinds):
-        return OperatingPlan(operation, operation.chosen(solve(operation.program(), "shooting", seed, solver).values))
-    from pyomo_bio.optimization.by_idp import then_solve  # late, since it loads LLVM
-
-    return OperatingPlan(operation, then_solve(operation, "shooting", checked_seed(seed), solver, None)._vector)
+    return OperatingPlan(operation, solve_operation(operation, "shooting", seed, solver).vector)
 
 
 class OpenLoop(Controller):

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 import time
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,11 +23,10 @@ from pyomo_bio.idp.stages import Staging
 from pyomo_bio.kernels.vector import TooLarge
 from pyomo_bio.linalg import least_distance
 from pyomo_bio.model.decisions import Decisions, Stages
-from pyomo_bio.model.model import Model, state_name, system_of
+from pyomo_bio.model.model import state_name, system_of
 from pyomo_bio.nlp import external
-from pyomo_bio.optimization.assembly import fields_of
+from pyomo_bio.optimization.decided import DecidedBatch
 from pyomo_bio.optimization.operation import Operation
-from pyomo_bio.optimization.result import Optimum
 from pyomo_bio.options import Budget, OutOfTime, SolverOptions
 
 _NAME = "the optimization"
@@ -45,32 +43,21 @@ _LEADING = IdpOptions(
 )
 
 
-@dataclass(frozen=True, eq=False)
-class IdpOptimum(Optimum):
-    """`idp` is the search's own record: its history, its work, and `sensitivities()`."""
-
-    idp: IdpResult = field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {**super().to_dict(), "idp": self.idp.to_dict()}
-
-
-def control_problem(operation: Operation, model: Model | None = None) -> ControlProblem:
-    parts = (operation.final, operation.sign, operation.integrands, operation.path, operation.terminal)
-    return ControlProblem(model or operation.model, operation.decisions, *parts)
+def control_problem(operation: Operation) -> ControlProblem:
+    return ControlProblem(
+        model=operation.model,
+        decisions=operation.decisions,
+        final=operation.final,
+        sign=operation.sign,
+        integrands=operation.integrands,
+        path=operation.path,
+        terminal=operation.terminal,
+    )
 
 
-def idp_hints(operation: Operation, seed: int = 0, model: Model | None = None) -> list[Array]:
-    """Vectors of decisions in the best basins that IDP finds; none without stages, or where IDP cannot serve."""
-    if not any(isinstance(kind, Stages) for kind in operation.decisions.kinds.values()):
-        return []
-    try:
-        return _vectors(operation, _lead(control_problem(operation, model), seed, Budget(_NAME, np.inf)))
-    except (TooLarge, IntegrationError):
-        return []
-
-
-def then_solve(operation: Operation, method: str, seed: int, solver: SolverOptions, idp: IdpOptions | None) -> Optimum:
+def then_solve(
+    operation: Operation, method: str, seed: int, solver: SolverOptions, idp: IdpOptions | None
+) -> DecidedBatch:
     """IDP, and then the gradient solvers from its answers. They run alone where IDP cannot serve."""
     external.require(solver)
     began, problem, budget = time.perf_counter(), control_problem(operation), Budget(_NAME, solver.time_limit / 2)
@@ -89,11 +76,12 @@ def then_solve(operation: Operation, method: str, seed: int, solver: SolverOptio
     left = max(solver.time_limit - phase.seconds, solver.time_limit / 2)
     solution = solve(program, method, seed, replace(solver, time_limit=left), points)
     checked = solution.verification
-    checked = replace(checked, solver="IDP, then " * bool(hints) + checked.solver, phases=(phase, *checked.phases))
-    return Optimum(*fields_of(operation, operation.chosen(solution.values), checked))
+    solvers = f"IDP, then {checked.solver}" if hints else checked.solver
+    checked = replace(checked, solver=solvers, phases=(phase, *checked.phases))
+    return DecidedBatch(operation, operation.chosen(solution.values), checked)
 
 
-def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOptions | None) -> IdpOptimum:
+def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOptions | None) -> DecidedBatch:
     """IDP's own point, checked by CVODES. It is moved only as far as is needed to bring it within the limits."""
     began, budget = time.perf_counter(), Budget(_NAME, solver.time_limit)
     try:
@@ -117,7 +105,9 @@ def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOption
     check = verify(nlp, point.z)
     gap = abs(operation.sign * found.objective - check.point.objective) / nlp.objective_size(check.point)
     if not gap <= GAP_TOLERANCE:
-        remedy = "widen idp.state_limits, or " * bool(idp and idp.state_limits) + "lower idp.longest or idp.tolerance"
+        remedy = "lower idp.longest or idp.tolerance"
+        if idp and idp.state_limits:
+            remedy = f"widen idp.state_limits, or {remedy}"
         raise SolveError(
             f"{_NAME} has no verified solution: IDP's objective is {found.objective:.6g}, but an independent "
             f"integration gives {operation.sign * check.point.objective:.6g}; {remedy}"
@@ -136,8 +126,18 @@ def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOption
     )
     stationarity = nlp.stationarity(point)[0]
     status = "optimal" if stationarity <= STATIONARY else "feasible"
-    checked = Verification(status, "idp", "IDP", gap, check.violation, stationarity, note, seed, tuple(phases))
-    return IdpOptimum(*fields_of(operation, operation.chosen(program.values(point.z)), checked), found)  # type: ignore[call-arg]
+    checked = Verification(
+        status=status,
+        method="idp",
+        solver="IDP",
+        gap=gap,
+        violation=check.violation,
+        stationarity=stationarity,
+        note=note,
+        seed=seed,
+        phases=tuple(phases),
+    )
+    return DecidedBatch(operation, operation.chosen(program.values(point.z)), checked, idp=found)
 
 
 def _search(problem: ControlProblem, idp: IdpOptions | None, seed: int, budget: Budget) -> IdpResult:

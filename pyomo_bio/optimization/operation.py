@@ -110,6 +110,12 @@ class Operation:
         system_of(self.model).output([constraint.quantity for constraint in constraints])
         return tuple(constraint.for_model(self.model, self.decisions.kinds) for constraint in constraints)
 
+    def with_model(self, model: Model) -> Operation:
+        """A copy on another model with the same names, such as a plant. The bounds, start and scales stay."""
+        other = copy.copy(self)
+        other.model = model
+        return other
+
     def with_constraints(self, change: Callable[[Constraint], Constraint]) -> Operation:
         """A copy in which each path and terminal constraint has gone through `change`."""
         other = copy.copy(self)

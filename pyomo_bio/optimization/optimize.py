@@ -10,10 +10,10 @@ from pyomo_bio.errors import InputError, one_of
 from pyomo_bio.idp.options import IdpOptions
 from pyomo_bio.model.decisions import Stages
 from pyomo_bio.model.model import Model
-from pyomo_bio.optimization.assembly import fields_of
+from pyomo_bio.optimization.decided import DecidedBatch
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
-from pyomo_bio.optimization.result import Optimum
+from pyomo_bio.optimization.result import Optimum, optimum_of
 from pyomo_bio.options import METHODS, SolverOptions, checked_seed
 
 
@@ -38,11 +38,20 @@ def optimize(
     if not isinstance(idp, IdpOptions | None):
         raise InputError(f"expected IdpOptions(...), not {idp!r}", "idp")
     operation = Operation(model, as_problem(problem, keywords))
-    solver, seed = solver or SolverOptions(), checked_seed(seed)
+    return optimum_of(solve_operation(operation, method, seed, solver, idp))
+
+
+def solve_operation(
+    operation: Operation, method: str, seed: int, solver: SolverOptions | None, idp: IdpOptions | None = None
+) -> DecidedBatch:
+    """The verified nominal optimum, for every method that needs one. Only this decides whether IDP leads."""
+    solver = solver or SolverOptions()
+    seed = checked_seed(seed)
     staged = any(isinstance(kind, Stages) for kind in operation.decisions.kinds.values())
-    if method != "idp" and not (idp or (staged and solver.starts > 1)):
+    idp_leads = idp is not None or (staged and solver.starts > 1)
+    if method != "idp" and not idp_leads:
         solution = solve(operation.program(), method, seed, solver)
-        return Optimum(*fields_of(operation, operation.chosen(solution.values), solution.verification))
+        return DecidedBatch(operation, operation.chosen(solution.values), solution.verification)
     from pyomo_bio.optimization import by_idp  # late, since it loads LLVM
 
     if method == "idp":

@@ -18,7 +18,7 @@ from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InfeasibleError, InputError, SolveError, located, one_of
 from pyomo_bio.model.model import Model
 from pyomo_bio.optimization.operation import Operation
-from pyomo_bio.optimization.optimize import optimize
+from pyomo_bio.optimization.optimize import solve_operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import METHODS, SolverOptions
 from pyomo_bio.robust.ensemble import ChanceConstraint, EnsembleEvaluation, RobustProblem, check_times
@@ -54,14 +54,13 @@ def backoff(
     """
     one_of(propagation, ("covariance", "sampling"), "propagation")
     one_of(method, METHODS, "method")
-    problem = as_problem(problem, keywords)
-    operation = Operation(model, problem)
+    operation = Operation(model, as_problem(problem, keywords))
     robust_problem = RobustProblem(operation, uncertain, probability, (), samples, seed, threads)
     margins = {item: 0.0 for item in robust_problem.constraints if item.probability}
     if not margins:
         raise InputError("a backoff needs a path or terminal limit with <= or >=, and its probability", "probability")
     solver = solver or SolverOptions()
-    start = optimize(model, method="shooting", seed=seed, solver=solver, problem=problem)._vector
+    start = solve_operation(operation, "shooting", seed, solver).vector
     history: list[BackoffRound] = []
     ensembles: list[EnsembleEvaluation] = []
     shares, changes = dict.fromkeys(margins, 1.0), dict.fromkeys(margins, 0.0)

@@ -18,7 +18,7 @@ from pyomo_bio.errors import InputError, SolveError, finite, one_of
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.model import Model
 from pyomo_bio.optimization.operation import Operation
-from pyomo_bio.optimization.optimize import optimize
+from pyomo_bio.optimization.optimize import solve_operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import METHODS, SolverOptions
 from pyomo_bio.probability.designs import design
@@ -64,8 +64,7 @@ def robust_optimize(
         are within `tolerance` standard deviations of those of an even sample.
     samples: the number of fresh random batches that check the answer.
     """
-    problem = as_problem(problem, keywords)
-    operation = Operation(model, problem)
+    operation = Operation(model, as_problem(problem, keywords))
     robust_problem = RobustProblem(operation, uncertain, probability, specification, samples, seed, threads)
     statement = _statement(robust_problem, criterion, weight)
     ladder = None if criterion == "worst-case" else Ladder(robust_problem, order, rule, tolerance, max_nodes)
@@ -74,9 +73,7 @@ def robust_optimize(
     solver = solver or SolverOptions()
 
     with progress.task("without uncertainty"):
-        nominal = EnsembleEvaluation(
-            robust_problem, optimize(model, method="shooting", seed=seed, solver=solver, problem=problem)._vector
-        )
+        nominal = EnsembleEvaluation(robust_problem, solve_operation(operation, "shooting", seed, solver).vector)
     solution, ensemble = search.run(nominal, method, solver)
     with progress.task("the check"):
         check = ensemble.check()

@@ -9,18 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_bio import plotting
-from pyomo_bio.arrays import Array, plain
+from pyomo_bio.arrays import plain
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
-from pyomo_bio.optimization.operation import Outcome
-from pyomo_bio.optimization.result import recipe_frame
+from pyomo_bio.optimization.decided import DecidedBatch, DecidedResult
 from pyomo_bio.robust.ensemble import EnsembleCheck, EnsembleEvaluation, RobustProblem
 from pyomo_bio.uncertainty.chaos import Expansion
 from pyomo_bio.uncertainty.propagation import Spread, draw_band, propagate
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -42,7 +40,7 @@ class Nominal:
 
 
 @dataclass(frozen=True, eq=False)
-class RobustOptimum:
+class RobustOptimum(DecidedResult):
     """The best verified operation under uncertainty.
 
     objective: the criterion's value on the fresh batches of `check`; for a backoff, the model's own objective.
@@ -66,13 +64,13 @@ class RobustOptimum:
     model: Model = field(repr=False)
     verification: Verification = field(repr=False)
     _robust_problem: RobustProblem = field(repr=False)
-    _vector: Array = field(repr=False)
+    _batch: DecidedBatch = field(repr=False)
 
     @staticmethod
     def of(
         criterion: str,
         objective: float,
-        ensemble: EnsembleEvaluation,
+        trial: EnsembleEvaluation,
         check: EnsembleCheck,
         nominal: EnsembleEvaluation,
         verification: Verification,
@@ -82,23 +80,19 @@ class RobustOptimum:
         history: Sequence[BackoffRound] = (),
         notes: Sequence[str] = (),
     ) -> RobustOptimum:
-        robust_problem, vector = ensemble.robust_problem, ensemble.vector
-        named = robust_problem.operation.decisions.named
-        model, horizon = robust_problem.operation.applied(vector)
-        other = Nominal(named(nominal.vector), nominal.check())
-        figures = nodes, order, expansion, tuple(history), tuple(notes)
+        operation = trial.robust_problem.operation
         return RobustOptimum(
-            criterion,
-            objective,
-            named(vector),
-            horizon,
-            check,
-            other,
-            *figures,
-            model,
-            verification,
-            robust_problem,
-            vector,
+            criterion=criterion,
+            objective=objective,
+            check=check,
+            nominal=Nominal(operation.decisions.named(nominal.vector), nominal.check()),
+            nodes=nodes,
+            order=order,
+            expansion=expansion,
+            history=tuple(history),
+            notes=tuple(notes),
+            _robust_problem=trial.robust_problem,
+            **DecidedBatch(operation, trial.vector, verification).shared_fields(),
         )
 
     @property
@@ -111,16 +105,9 @@ class RobustOptimum:
         options = {"seed": robust_problem.seed, "threads": robust_problem.threads, **options}
         return propagate(self.model, [robust_problem.joint, robust_problem.disturbances], self.horizon, **options)
 
-    def run_on(self, plant: Model) -> Outcome:
-        """What these decisions achieve on another model, and which limits they break there."""
-        return self._robust_problem.operation.assess(self._vector, plant)
-
     def to_dict(self) -> dict[str, Any]:
         keys = "criterion objective decisions horizon check nominal nodes order expansion backoffs history notes"
         return dict(plain({key: getattr(self, key) for key in [*keys.split(), "verification"]}))
-
-    def to_frame(self) -> pd.DataFrame:
-        return recipe_frame(self.decisions, self.model)
 
     def plot(self) -> Figure:
         """The objective and the profiles beside the nominal optimum's, and the band that holds 95% of the batches."""

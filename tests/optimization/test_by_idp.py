@@ -11,6 +11,7 @@ from pyomo_bio.idp.options import IdpOptions
 from pyomo_bio.kernels import vector
 from pyomo_bio.optimization import by_idp
 from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.options import Budget
 
 ONE = IdpOptions(restarts=1, hops=0)
 
@@ -117,7 +118,6 @@ def test_what_idp_cannot_take_is_left_to_the_gradient_search(monkeypatch):
     best = pb.optimize(cart(), method="shooting", **problem)
     assert best.objective == pytest.approx(0.5)
     assert best.verification.phases[0].outcome.startswith("left out: the model is too large")
-    assert by_idp.idp_hints(Operation(cart(), pb.Problem(**problem))) == []
     with pytest.raises(pb.InputError, match=r"too large.*use the default method"):
         pb.optimize(cart(), method="idp", **problem)
 
@@ -127,12 +127,14 @@ def test_a_model_that_is_slow_to_compile_gets_no_lead():
     for name, equation in zip("abc", ("a^3 + a == u + b", "b^3 + b == x + c/2", "exp(c) == 2 - a/4"), strict=True):
         model.algebraic(name, 0.5)
         model.equation(name, equation)
-    assert by_idp.idp_hints(Operation(model, pb.Problem(horizon=1, maximize="x", vary={"u": pb.Stages(2)}))) == []
+    best = pb.optimize(model, method="shooting", horizon=1, maximize="x", vary={"u": pb.Stages(2)})
+    assert best.verification.phases[0].outcome == "left out: the model would take too long to compile"
 
 
 def test_hints_for_many_stages_come_from_fewer():
     operation = Operation(cart(), pb.Problem(horizon=2, maximize="x - v", vary={"u": pb.Stages(2000)}))
-    hint = by_idp.idp_hints(operation)[0]
+    found = by_idp._lead(by_idp.control_problem(operation), 0, Budget("the lead", 600))
+    hint = operation.decisions.vector(found.decisions)
     assert (hint[:950].mean(), hint[1050:].mean()) == pytest.approx((1, -1), abs=0.02)
 
 

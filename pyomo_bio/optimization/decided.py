@@ -1,0 +1,87 @@
+"""A batch whose decisions are made and verified: what the nominal and the robust optimum have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, TypedDict
+
+from pyomo_bio.arrays import Array
+from pyomo_bio.engine.solution import Verification
+from pyomo_bio.model.model import Model
+from pyomo_bio.model.profile import Profile
+from pyomo_bio.optimization.operation import Operation, Outcome
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pyomo_bio.idp.result import IdpResult
+
+
+class _SharedFields(TypedDict):
+    decisions: dict[str, float | Profile]
+    horizon: float
+    model: Model
+    verification: Verification
+    _batch: DecidedBatch
+
+
+@dataclass(frozen=True, eq=False)
+class DecidedBatch:
+    """`operation` has other stages than were asked for, if IDP was free to move them."""
+
+    operation: Operation
+    vector: Array
+    verification: Verification
+    idp: IdpResult | None = None  # the search's own record, where IDP alone found the decisions
+
+    def __post_init__(self) -> None:
+        if self.operation.watched:
+            self.outcome  # noqa: B018  (it warns if the batch leaves the region of a learned rate)
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        """What the decisions achieve on the model."""
+        return self.operation.assess(self.vector)
+
+    def shared_fields(self) -> _SharedFields:
+        """The keywords that every DecidedResult takes."""
+        model, horizon = self.operation.applied(self.vector)
+        return _SharedFields(
+            decisions=self.operation.decisions.named(self.vector),
+            horizon=horizon,
+            model=model,
+            verification=self.verification,
+            _batch=self,
+        )
+
+
+class DecidedResult:
+    """The base of results that are a batch to run. Each lists these fields itself, since their order is public."""
+
+    decisions: dict[str, float | Profile]
+    horizon: float
+    model: Model
+    verification: Verification
+    _batch: DecidedBatch
+
+    def run_on(self, plant: Model) -> Outcome:
+        """What these decisions achieve on another model, and which limits they break there."""
+        return self._batch.operation.assess(self._batch.vector, plant)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each decided value, with the time from which it holds."""
+        return recipe_frame(self.decisions, self.model)
+
+
+def recipe_frame(decisions: Mapping[str, float | Profile], model: Model) -> pd.DataFrame:
+    """One row for each decided value, with the time from which it holds."""
+    import pandas as pd
+
+    rows = []
+    for name, value in decisions.items():
+        profile = value if isinstance(value, Profile) else Profile([0.0], [value])
+        for time, number in zip(profile.times, profile.values, strict=True):
+            rows.append((name, time, number, model.unit_of(name)))
+    return pd.DataFrame(rows, columns=["decision", "t", "value", "unit"])
