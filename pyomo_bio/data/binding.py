@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_bio.arrays import Array
 from pyomo_bio.data.cells import BELOW, UNDER_LIMIT
 from pyomo_bio.data.logs import Log, steps_of
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run, Series
-from pyomo_bio.data.units import HOURS, converted, time_unit, time_units_in
+from pyomo_bio.data.unit_grammar import time_unit
+from pyomo_bio.data.units import HOURS, conversion_note, converted, convertible, time_units_in
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
@@ -30,15 +32,10 @@ def bind(runs: Sequence[Run], model: Model, measurements: Measurements | None = 
     Where the model states no unit, the first one in the data holds. Binding twice changes nothing.
     """
     measurements = measurements or {name: Measurement() for name in model.states}
-    clock, remark = _clock(runs, model)
+    clock, remark = clock_of(runs, model)
     units = {name: model.unit_of(name) for name in measurements}
-    taken = columns_of(measurements)
-    found = [{column for column in taken if run.matches(column, taken)} for run in runs]
-    anywhere, bound = set[str]().union(*found), []
-    for run, own in zip(runs, found, strict=True):
-        run = _noted(
-            run, *(f"There is no column {column!r}, which other runs have." for column in sorted(anywhere - own))
-        )
+    bound = []
+    for run in runs:
         try:
             run = _in_units(_on_clock(run, clock, remark), model, measurements, units)
             bound.append(_with_inputs(run, model, measurements, clock))
@@ -85,7 +82,7 @@ def readings_of(run: Run, name: str, measurements: Measurements) -> Series | Non
     return replace(series, values=np.where(low, limit, series.values), censored=censored if censored.any() else None)
 
 
-def _clock(runs: Sequence[Run], model: Model) -> tuple[str, str]:
+def clock_of(runs: Sequence[Run], model: Model) -> tuple[str, str]:
     """The model's unit of time, and a note if the data had to supply it."""
     stated = [unit for run in runs for unit in (run.time_unit, *(log.time_unit for log in run.logs.values())) if unit]
     if model.time_unit:
@@ -133,15 +130,18 @@ def _in_units(run: Run, model: Model, measurements: Measurements, units: dict[st
         for column in (column for column in found if column in run.columns):
             with located(f"measurements.{name}"):
                 series = _with_errors(run, run.columns[column], measurement.error)
-                target = units[name] = units[name] or series.unit
+                if series.unit_source == "remark" and not convertible(series.unit, units[name]):
+                    molar = measurement.molar_mass or "M" in series.unit + units[name] or "mol" in series.unit
+                    series = series if molar else replace(series, unit="", unit_source="")
+                # Where nothing but a format says %, a model without a unit gets the fraction that the cell holds.
+                target = units[name] = units[name] or ("-" if series.unit_source == "format" else series.unit)
                 if done.setdefault(column, target) != target and series.unit:
                     raise InputError(f"the column {column!r} cannot serve two quantities in different units")
                 try:
                     columns[column] = series.in_unit(target, measurement.molar_mass)
                 except InputError as error:
                     raise InputError(f"column {column!r}: {error.reason}") from None
-            if not np.array_equal(columns[column].values, series.values):
-                notes.append(f"{column!r} was converted from {series.unit} to {target}.")
+            notes.append(conversion_note(column, series.unit, target, molar_mass=measurement.molar_mass))
             if series.unquantified is not None and measurement.detection_limit is None:
                 notes.append(f"Cells such as n.d. in {column!r} are gaps; a `detection_limit` makes them censored.")
     for name in model.inputs:
@@ -154,7 +154,9 @@ def _in_units(run: Run, model: Model, measurements: Measurements, units: dict[st
                     raise unknown(
                         "state", state, model.states, "volume" if state == run.withdrawals.volume else "amounts"
                     )
-            volumes = run.withdrawals.series.in_unit(model.unit_of(run.withdrawals.volume))
+            samples = run.withdrawals.series
+            volumes = samples.in_unit(model.unit_of(run.withdrawals.volume))
+            notes.append(conversion_note(samples.heading, samples.unit, volumes.unit))
         run = replace(run, withdrawals=replace(run.withdrawals, series=volumes))
     return _noted(replace(run, columns=columns), *notes)
 
@@ -185,26 +187,60 @@ def _with_inputs(run: Run, model: Model, measurements: Measurements, clock: str)
         with located(f"runs.inputs.{name}"):
             model.settable(name)
             series = log.series.retimed(HOURS[log.time_unit] / HOURS[clock]) if log.time_unit else log.series
-            end = float(max(ends, default=0.0) or series.times[-1] or 1.0)
+            end = float(max(ends, default=0.0) or series.times.max(initial=0.0) or 1.0)
             settings[name] = _setting(name, replace(log, series=series), model, clock, end, notes)
     return _noted(replace(run, set=settings, logs={}), *notes)
 
 
 def _setting(name: str, log: Log, model: Model, clock: str, end: float, notes: list[str]) -> Any:
     times, values = log.series.times, log.series.values
-    unit = log.series.unit
-    if log.total and unit:
-        if model.unit_of(name) and not clock:
-            raise InputError('a running total needs the model\'s unit of time; state it, as in time_unit = "h"')
-        unit = f"{unit}/{clock}"
-    if not log.total and not np.ptp(values):
-        return float(converted(values[:1], unit, model.unit_of(name))[0])
+    target = model.unit_of(name)
+    unit = _rate_unit(name, log, target, clock)
+    notes.append(conversion_note(log.column, unit, target, density=log.density))
+
+    def in_target(levels: Array) -> list[float]:
+        return list(converted(levels, unit, target, density=log.density).tolist())
+
+    is_rate = not (log.total or log.bolus)
+    if is_rate and not np.ptp(values):
+        return in_target(values[:1])[0]
     if name not in model.inputs:
         raise InputError(f"the column {log.column!r} changes in time, so {name!r} must be declared an input")
-    if log.interpolation == "linear" and not log.total and len(times) <= log.steps:
+    if is_rate and not target and convertible(unit or "s", "L", density=1.0):
+        notes.append(f"{log.column!r} is in {unit} and was taken as it stands; amounts need `total` or `bolus`.")
+    if is_rate and log.interpolation == "linear" and len(times) <= log.steps:
         starts = np.concatenate([[0.0], times[times > 0]])
         levels = np.concatenate([[np.interp(0, times, values)], values[times > 0]])
-        return Profile(starts.tolist(), converted(levels, unit, model.unit_of(name)).tolist(), "linear")
+        return Profile(starts.tolist(), in_target(levels), "linear")
     starts, levels, remarks = steps_of(log, end)
     notes += remarks
-    return Profile(starts.tolist(), converted(levels, unit, model.unit_of(name)).tolist())
+    return Profile(starts.tolist(), in_target(levels))
+
+
+def _rate_unit(name: str, log: Log, target: str, clock: str) -> str:
+    """The unit of the input that the log gives. One that does not suit `target` is refused with the key that helps."""
+    own = log.series.unit
+    is_amount = log.total or log.bolus
+    if log.density and not (own and target):
+        raise InputError(
+            f"it needs the units of both {log.column!r} and {name!r}; state them, or use `factor`", "density"
+        )
+    if not (own and target):
+        return own
+    if is_amount and not clock:
+        raise InputError('amounts need the model\'s unit of time; state it, as in time_unit = "h"')
+    unit = f"{own}/{clock}" if is_amount else own
+    if convertible(unit, target, log.density):
+        return unit
+    if convertible(unit, target, density=1.0):
+        remedy = "give the feed's `density` in g/mL"
+    elif is_amount and convertible(own, target, density=1.0):
+        remedy = "it is a rate already, so remove `total`, `balance` or `bolus`"
+    elif not is_amount and convertible(f"{own}/h", target, density=1.0):
+        remedy = (
+            "say `bolus = true` if each row is an amount added then, `total = true` for a running total, "
+            "or `balance = true` for a weight"
+        )
+    else:
+        remedy = "give a calibration as `factor`, or the column's right `unit`"
+    raise InputError(f"the column {log.column!r} is in {own}, and {name!r} is in {target}; {remedy}")

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.data.cells import BadCell, Cell, is_missing, tidy
+from pyomo_bio.data.cells import SPELLED_DURATION, Cell, is_missing, tidy
+from pyomo_bio.data.notation import BadCell
 
 ORDERS = ("day-first", "month-first", "serial")
 _MONTHS = "jan ene|feb fev fév|mar mär mrz|apr avr abr|may mai|jun|jul|aug aoû ago|sep|oct okt|nov|dec dez déc dic"
@@ -21,7 +22,15 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _EPOCH = dt.date(1970, 1, 1).toordinal()
-SERIAL_ZERO = 24.0 * (dt.date(1899, 12, 30).toordinal() - _EPOCH)  # where spreadsheets start to count days
+# Day 0 of a spreadsheet in hours since 1970, by the year in which it starts to count.
+SERIAL_ZERO = {
+    1900: 24.0 * (dt.date(1899, 12, 30).toordinal() - _EPOCH),
+    1904: 24.0 * (dt.date(1904, 1, 1).toordinal() - _EPOCH),
+}
+_SPELLED = re.compile(SPELLED_DURATION)
+_DAYS_FIRST = re.compile(r"(\d{1,4})(?:[.:-]|d(?=\d))(\d\d?:\d\d:\d\d(?:[.,]\d+)?)")  # as in 1.12:00:00
+_MINUTES_FIRST = re.compile(r"\d+:\d\d[.,]\d+")  # only seconds have a fraction
+_PART_HOURS = {"d": 24.0, "h": 1.0, "m": 1 / 60, "": 1 / 60, "s": 1 / 3600}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +74,16 @@ def read_moments(cells: Sequence[Cell], order: str | None) -> Moments:
 
 def _parts(text: str) -> tuple[str, float]:
     """The date's text, and the hours since midnight."""
+    if _SPELLED.fullmatch(text):
+        parts = re.findall(r"([\d.]+) ?([dhms]?)", text.lower())
+        return "", sum(float(number) * _PART_HOURS[letter] for number, letter in parts)
+    if prefixed := _DAYS_FIRST.fullmatch(text):
+        return "", 24 * int(prefixed[1]) + _parts(prefixed[2])[1]
+    if _MINUTES_FIRST.fullmatch(text):
+        minutes, seconds = text.replace(",", ".").split(":")
+        return "", int(minutes) / 60 + float(seconds) / 3600
+    if single := re.fullmatch(r"(\d+(?:\.\d+)?) ?(d|days?|h|hrs?|hours?|m|mins?|s|secs?)|0", text):
+        return "", float(single[1]) * _PART_HOURS[single[2][0]] if single[1] else 0.0
     clock = _CLOCK.search(text)
     if not clock:
         return text, 0.0

@@ -5,27 +5,23 @@ from __future__ import annotations
 import codecs
 import csv
 import datetime as dt
-import io
 import itertools
 import math
 import numbers
 import re
-import warnings
-import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pyomo_bio import progress
-from pyomo_bio.data.cells import Cell, is_missing, is_value, tidy
+from pyomo_bio.data.cells import Cell, Formatted, is_missing, is_value, tidy
 from pyomo_bio.errors import InputError
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 5000
 MAX_CELLS = 20_000_000
-_MAX_UNPACKED = 500_000_000
 _SEPARATORS = ("\t", ";", "|", ",", "  ", " ")  # by preference, for remarks hold commas and spaces too
 _SAMPLED_LINES = 300
 _MARKS = (
@@ -35,7 +31,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_UNCOMPUTED = re.compile(rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
 @dataclass
@@ -48,6 +43,7 @@ class Grid:
     separator: str = ""
     notes: list[str] = field(default_factory=list)
     turned: bool = False
+    first_year: int = 1900  # from which a workbook counts its days
 
     def fill(self, rows: Iterable[tuple[int, Sequence[Cell]]]) -> Grid:
         cells = 0
@@ -62,7 +58,9 @@ class Grid:
         return self
 
     def transposed(self) -> Grid:
-        turned = Grid(sheet=self.sheet, separator=self.separator, notes=self.notes, turned=True)
+        turned = Grid(
+            sheet=self.sheet, separator=self.separator, notes=self.notes, turned=True, first_year=self.first_year
+        )
         return turned.fill(enumerate(itertools.zip_longest(*self.rows, fillvalue=""), 1))
 
 
@@ -76,25 +74,21 @@ def _refuse_past_limits(rows: int, columns: int, cells: int) -> None:
             raise InputError(f"a table may have {limit:,} {what}, and this one has more; thin it out or split it")
 
 
-def file_grids(path: Path, sheet: str | None = None, encoding: str | None = None) -> list[Grid]:
-    """One grid for a text file, or one for each visible sheet of a workbook. The content decides, not the ending."""
+def file_bytes(path: Path) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise InputError("this is not a file; name the file that holds the table")
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"a data file may have {MAX_BYTES // 10**6} MB; thin it out or split it")
-        data = path.read_bytes()
+        return path.read_bytes()
     except (OSError, ValueError) as error:
         if isinstance(error, InputError):
             raise
         raise InputError(f"the file cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook_grids(data, sheet)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an old .xls workbook, or one with a password; save it as .xlsx or CSV")
-    if sheet is not None:
-        raise InputError("only a workbook has sheets, and this is a text file; remove `sheet`")
-    return [_text_grid(*_decode(data, encoding))]
+
+
+def text_grid(data: bytes, encoding: str | None = None) -> Grid:
+    return _text_grid(*_decode(data, encoding))
 
 
 def frame_grid(frame: Any) -> Grid:
@@ -119,11 +113,11 @@ def frame_grid(frame: Any) -> Grid:
     levels = [name if isinstance(name, tuple) else (name,) for name in names]
     header = [[str(part) for part in row] for row in itertools.zip_longest(*levels, fillvalue="")]
     header = [["" if part.startswith("Unnamed: ") else part for part in row] for row in header]
-    body = ([_native(cell) for cell in row] for row in zip(*columns, strict=True))
+    body = ([as_cell(cell) for cell in row] for row in zip(*columns, strict=True))
     return Grid().fill(enumerate(itertools.chain[Sequence[Cell]](header, body), 1))
 
 
-def _native(value: Any) -> Cell:
+def as_cell(value: Any, first_year: int = 1900) -> Cell:
     """A number stays one. Times become text that has one meaning only."""
     if type(value) is float:
         return "" if math.isnan(value) else value
@@ -134,13 +128,14 @@ def _native(value: Any) -> Cell:
     if value is None or str(value) == "NaT":
         return ""
     if isinstance(value, dt.timedelta):
-        return f"{value.total_seconds() / 3600!r} h"
-    if isinstance(value, dt.datetime) and value.year == 1900:  # a spreadsheet's clock time past 24:00
-        return f"{(value - dt.datetime(1899, 12, 31)).days * 24 + value.hour}:{value:%M:%S}"
+        return Formatted.of(value.total_seconds() / 3600, "h")
+    if isinstance(value, dt.datetime) and value.year == first_year:  # a spreadsheet's clock time past 24:00
+        day_zero = dt.datetime(1899, 12, 31) if first_year == 1900 else dt.datetime(first_year, 1, 1)
+        return f"{(value - day_zero).days * 24 + value.hour}:{value:%M:%S}"
     if isinstance(value, dt.date | dt.time):
         return value.isoformat()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return _native(float(value))
+        return as_cell(float(value))
     return str(value)
 
 
@@ -208,46 +203,3 @@ def _split(lines: list[str], separator: str) -> Iterable[tuple[int, list[str]]]:
 def _swallowed(row: list[str], separator: str) -> bool:
     inner = [line.split(separator) for cell in row for line in cell.split("\n")[1:]]
     return any(len(cells) >= max(len(row) - 1, 2) and any(map(is_value, cells)) for cells in inner)
-
-
-def _workbook_grids(data: bytes, sheet: str | None) -> list[Grid]:
-    import openpyxl
-
-    try:
-        _inspect(zipfile.ZipFile(io.BytesIO(data)))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they concern styles and extensions, never values
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            pages = [page for page in book.worksheets if page.sheet_state == "visible"]
-            if sheet is not None:
-                pages = [page for page in book.worksheets if tidy(page.title).casefold() == tidy(sheet).casefold()]
-                if not pages:
-                    raise InputError(f"there is no `sheet` {sheet!r}; the sheets are {book.sheetnames}")
-            grids = []
-            for page in pages:
-                page.reset_dimensions()  # many programs write a wrong size
-                rows = (_trimmed(row) for row in page.iter_rows(values_only=True))
-                grids.append(Grid(sheet=page.title).fill(enumerate(rows, 1)))
-            return grids
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl raises whatever the damaged part happens to cause
-        raise InputError(f"this is no readable .xlsx workbook ({error}); save it again as .xlsx or CSV") from None
-
-
-def _trimmed(row: Sequence[Any]) -> list[Cell]:
-    cells = list(row)
-    while cells and cells[-1] is None:
-        cells.pop()
-    return [_native(cell) for cell in cells]
-
-
-def _inspect(archive: zipfile.ZipFile) -> None:
-    if sum(item.file_size for item in archive.infolist()) > _MAX_UNPACKED:
-        raise InputError(f"a workbook may unpack to {_MAX_UNPACKED // 10**6} MB; thin it out, or save it as CSV")
-    for name in archive.namelist():
-        if name.startswith("xl/worksheets/") and (formula := _UNCOMPUTED.search(archive.read(name))):
-            raise InputError(
-                f"the formula in cell {formula[1].decode()} was never computed, so it would read as empty; "
-                "open the workbook in a spreadsheet program and save it"
-            )

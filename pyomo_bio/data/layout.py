@@ -12,15 +12,22 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.data import names
-from pyomo_bio.data.cells import NOT_DETECTED, UNDER_LIMIT, is_value
+from pyomo_bio.data.cells import FAILED, NOT_DETECTED, UNDER_LIMIT, Formatted, is_value, tidy
+from pyomo_bio.data.grouping import HiddenRuns, named_runs, rows_by
+from pyomo_bio.data.notation import Numbers
+from pyomo_bio.data.remarks import quoted
 from pyomo_bio.data.run import Run, Series
 from pyomo_bio.data.table import Column, Table
-from pyomo_bio.data.times import Elapsed, Timing, time_columns
+from pyomo_bio.data.time_columns import time_columns
+from pyomo_bio.data.times import Elapsed, Timing
+from pyomo_bio.data.unit_grammar import joined
 from pyomo_bio.data.units import HOURS, converted, convertible
 from pyomo_bio.errors import InputError, unknown
 
 MAX_RUNS = 5000
 _NO_READING = (-999, -999.9, -999.99, -9999, -99999)  # as loggers write a gap
+_FULL_SCALE = (999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, -32768, 65535)
+_OVERLOAD = 1e30  # meters write 9.9E+37, and programs the largest number that they have
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,7 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    headings: Sequence[str] | None = None
     by: str | bool | None = None
     quantity: str | bool | None = None
     value: str | None = None
@@ -61,21 +69,23 @@ class Layout:
         self.timings = [Timing(table, column, hints.time_unit, hints.dates, hints.start) for column in chosen]
         self._time_places = [table.columns.index(column) for column in spent[: len(chosen)]]
         self.rest = [column for column in table.columns if column not in spent]
+        self.spent = [column for column in spent[len(chosen) :] if not any(column.heading in c.heading for c in chosen)]
         self.labels = self._run_labels()
         self.sources = self._long() or self._wide()
+        self.rows = rows_by(self.labels)
+        for timing in self.timings:
+            timing.compare_with_timestamps(list(self.rows.values()))
+            self.notes += timing.notes
 
     def runs(self) -> Iterator[Run]:
         """Each with its label as its name, which is empty if the table holds one run."""
-        rows: dict[str, list[int]] = defaultdict(list)
-        for index, label in enumerate(self.labels):
-            rows[label].append(index)
         across = list(dict.fromkeys(source.column.run for source in self.sources if source.column.run)) or [""]
-        if len(rows) * len(across) > MAX_RUNS:
+        if len(self.rows) * len(across) > MAX_RUNS:
             raise InputError(f"a file may hold {MAX_RUNS} runs, and this one has more; check `by`, or split the file")
-        for label, indices in rows.items():
+        for label, rows in self.rows.items():
             for heading in across:
                 sources = [source for source in self.sources if source.column.run in ("", heading)]
-                yield self._run(f"{label} {heading}".strip(), np.array(indices), sources)
+                yield self._run(f"{label} {heading}".strip(), rows, sources)
 
     def _take(self, given: str | None, pattern: Pattern[str], kind: str, text: bool | None = None) -> list[Column]:
         if given is not None:
@@ -88,21 +98,16 @@ class Layout:
         columns = [] if by is False else self._take(by if isinstance(by, str) else None, names.RUN_COLUMN, "run column")
         columns = [column for column in columns if by or not names.is_unit(column.unit)]
         self.rest = [column for column in self.rest if column not in columns]
-        columns = [column for column in columns if column.sample]
-        parts = []
-        for column in [column for column in columns if len(set(column.labels) - {""}) > 1] or columns[:1]:
-            labels, spellings = column.labels, dict[str, str]()
-            if not labels[0]:
-                raise InputError(f"{self.table.place(column, 0)}: the row belongs to no run; fill the cell")
-            for index, label in enumerate(labels):
-                labels[index] = label = label or labels[index - 1]  # a name may stand in a run's first row only
-                if by is None and spellings.setdefault(label.casefold().rstrip("."), label) != label:
-                    raise InputError(
-                        f"{self.table.place(column, index)}: {label!r} is nearly the name of another run; spell them "
-                        f'alike, or say `by = "{column.name}"` to keep them apart'
-                    )
-            parts.append(labels)
-        return [" ".join(row) for row in zip(*parts, strict=True)] if parts else [""] * len(self.table.rows)
+        return named_runs(self.table, columns, stated=by is not None)
+
+    def _find_hidden_runs(self, others: list[Column], values: list[Column], quantities: list[str]) -> list[Column]:
+        """Returns the columns that were found to name runs."""
+        if self.hints.by is not None or (self.timings[1:] and not self.table.breaks):
+            return []
+        hidden = HiddenRuns(self.table, self.timings[0], self.labels, quantities, others, values)
+        self.labels = hidden.split(by_columns=len(self.timings) == 1)
+        self.notes += hidden.notes
+        return hidden.taken
 
     def _long(self) -> list[_Source]:
         hints = self.hints
@@ -125,7 +130,10 @@ class Layout:
                 )
             return []
         units = self._take(None, names.UNIT_COLUMN, "unit column")
-        self._refuse_hidden_groups([*quantity, *units], quantity[0].labels)
+        others = [column for column in self.rest if column not in (*quantity, *units, *values, *errors[:1])]
+        taken = self._find_hidden_runs(others, values, quantity[0].labels)
+        if idle := [column.heading for column in others if column.sample and column not in taken]:
+            self.notes.append(f"Columns of the long table that were not read: {quoted(idle)}.")
         groups: dict[tuple[str, str], list[int]] = defaultdict(list)
         spellings: dict[str, str] = {}
         unit_labels = units[0].labels if units else [""] * len(self.labels)
@@ -138,7 +146,7 @@ class Layout:
             name, unit = split[label]
             # S and s may be two states, but Glucose and glucose are one substance.
             name = spellings.setdefault(names.key(name) if len(name) > 2 else name.rstrip("."), name)
-            groups[name, unit_labels[index] or unit or values[0].unit].append(index)
+            groups[name, joined(unit_labels[index], unit) or values[0].unit].append(index)
         if len(groups) > MAX_RUNS:
             raise InputError(
                 f"the column {quantity[0].heading!r} names more than {MAX_RUNS} quantities; check `quantity`"
@@ -151,7 +159,8 @@ class Layout:
         return [source for source in sources if source.name]
 
     def _wide(self) -> list[_Source]:
-        self._refuse_hidden_groups([], [""] * len(self.labels))
+        values = [column for column in self.rest if column.holds_values and names.error_of(column.name) is None]
+        self._find_hidden_runs(self.rest, values, [""] * len(self.labels))
         pooled = {}
         for name, members in self.hints.replicates.items():
             pooled.update({column: name for member in members for column in self.table.named(member, "replicate")})
@@ -174,24 +183,6 @@ class Layout:
             if owners and not base and sum(column.name == source.name for column in self.rest) > 1:
                 sources[index] = replace(source, name=f"{sources[owners[0]].name} {source.name}")
         return sources
-
-    def _refuse_hidden_groups(self, known: list[Column], quantities: list[str]) -> None:
-        """Times that repeat, once for each word in some column, are runs, quantities or replicates."""
-        if self.hints.by is not None or len(self.timings) > 1:
-            return
-        others = [column for column in self.rest if column not in known and column.sample and not column.holds_values]
-        others = [column for column in others if not names.REPLICATE_COLUMN.fullmatch(names.key(column.name))]
-        keys = list(zip(self.labels, quantities, self.timings[0].column.cells, strict=True)) if others else []
-        for column in others if len(set(keys)) < len(keys) else []:
-            labels = column.labels
-            apart = len(set(zip(keys, labels, strict=True))) > len(set(keys))
-            if apart and 1 < len(set(labels)) <= len(labels) / 2 and labels.count("") < len(labels) / 4:
-                index = next(k for k, label in enumerate(labels) if label != labels[0])
-                raise InputError(
-                    f"{self.table.place(column, index)}: the times repeat for {labels[0]!r} and {labels[index]!r}; say "
-                    f'`by = "{column.name}"` if these are runs, `quantity = "{column.name}"` if they are quantities, '
-                    "or `by = false` if they are replicates"
-                )
 
     def _run(self, label: str, rows: Array, sources: list[_Source]) -> Run:
         elapsed = _on_one_clock({source.timing: source.timing.elapsed(rows) for source in sources}, self.hints.start)
@@ -217,24 +208,56 @@ class Layout:
             except InputError as error:
                 unreadable[name] = error.reason
         first = next(iter(elapsed.values()), Elapsed(np.zeros(0), ""))
-        return Run(label, columns, {}, "", unreadable, first.unit, tuple(dict.fromkeys(notes)), origin=first.origin)
+        return Run(
+            name=label,
+            columns=columns,
+            unreadable=unreadable,
+            time_unit=first.unit,
+            notes=tuple(dict.fromkeys(notes)),
+            origin=first.origin,
+            time_source=self._time_source(list(elapsed) or self.timings),
+        )
+
+    def _time_source(self, timings: list[Timing]) -> str:
+        word = "row" if self.table.grid.turned else "column"
+        told = dict.fromkeys(f"the {word} {timing.column.heading!r}, {timing.meaning}" for timing in timings)
+        others = [f"not {quoted([column.heading for column in self.spent])}"] if self.spent else []
+        return "; ".join([*told, *others])
+
+    def _without_failures(self, source: _Source, rows: Array, numbers: Numbers, notes: list[str]) -> Numbers:
+        """Words and numbers that instruments write in place of a reading become gaps."""
+        values = numbers.values
+        overloaded = np.abs(values) >= _OVERLOAD
+        marked = np.isin(values, _NO_READING)
+        full = np.isin(values, _FULL_SCALE)
+        real = values[~(overloaded | marked | full | np.isnan(values))]
+        largest = np.abs(real).max(initial=0.0)
+        failed = numbers.kinds == FAILED
+        failed |= marked & (not (real < -100).any())
+        failed |= overloaded & (largest < _OVERLOAD / 1e10)
+        failed |= full & (np.abs(values) > 100 * largest) & (largest > 0)
+        if not failed.any():
+            return numbers
+        texts = list(dict.fromkeys(tidy(source.column.cells[row]) for row in rows[failed]))
+        count = f"{failed.sum():,} cells, from " if failed.sum() > 1 else ""
+        place = f"{'column' if self.table.grid.turned else 'row'} {self.table.rows[rows[failed][0]]}"
+        notes.append(f"{quoted(texts)} in {source.name!r} was taken as a gap ({count}{place}).")
+        return replace(numbers, values=np.where(failed, np.nan, values), kinds=np.where(failed, 0, numbers.kinds))
 
     def _series(self, source: _Source, rows: Array, times: Array, notes: list[str]) -> Series:
         if source.rows is not None:
             rows, times = rows[source.rows[rows]], times[source.rows[rows]]
-        numbers = self.table.numbers(source.column, rows)
-        marked = np.isin(numbers.values, _NO_READING)
-        if marked.any() and not (numbers.values[~marked] < -100).any():
-            notes.append(f"{numbers.values[marked][0]:g} in {source.name!r} was taken as a gap.")
-            numbers = replace(numbers, values=np.where(marked, np.nan, numbers.values))
+        numbers = self._without_failures(source, rows, self.table.numbers(source.column, rows, source.unit), notes)
+        notes += [f"In {source.name!r}, {note}." for note in numbers.notes]
         unit = numbers.unit or source.unit
         errors = numbers.errors
         if source.errors is not None:
-            errors = self.table.numbers(source.errors, rows).values
-            if source.errors.unit == "%" and unit != "%":
-                errors = np.abs(numbers.values) * errors / 100
+            spreads = self.table.numbers(source.errors, rows)
+            spread_unit = spreads.unit or ("" if source.errors.unit_is_general else source.errors.unit)
+            if spread_unit == "%" and unit != "%":
+                errors = np.abs(numbers.values) * spreads.values / 100
             else:
-                errors = converted(errors, source.errors.unit, unit, spread=True)
+                errors = converted(spreads.values, spread_unit, unit, spread=True)
         for index in np.flatnonzero(numbers.present & np.isnan(times)):
             raise _NoTime(source.timing.fault(rows[index], "the row has readings but no time; fill the cell").reason)
         early = numbers.present & (times < 0) & (not self.keep_early)
@@ -243,17 +266,14 @@ class Layout:
             raise _NoTime(source.timing.fault(rows[early][0], reason).reason)
         if early.any():
             notes.append("Rows before `start` were left out.")
-        read = times[numbers.present]
-        again = np.flatnonzero((read[1:] == read[:1]) & (read[1:] < read[:-1])) + 1
-        if len(again) and self.hints.by is None:
-            notes.append(
-                f"The times start again at row {self.table.rows[rows[numbers.present][again[0]]]}. Those rows were "
-                "taken as replicates; if they are another run, name the runs' column with `by`."
-            )
         spread = None if np.isnan(errors).all() else np.array(errors)
         whole = Series(times, numbers.values, unit, spread, numbers.kinds, self.table.rows[rows])
         heading = source.column.heading if source.rows is None else f"{source.name} ({source.unit})"
         whole = replace(whole, heading=heading, error_column=source.errors.name if source.errors else "")
+        if unit == "%" != source.unit and any(isinstance(cell, Formatted) for cell in source.column.sample):
+            whole = replace(whole, unit_source="format")
+        elif source.column.unit_is_general and unit == source.column.unit:
+            whole = replace(whole, unit_source="remark")
         order = np.argsort(times, kind="stable")
         whole = whole.take(order[(numbers.present & ~early)[order]])
         worded = np.isin(whole.sides, (UNDER_LIMIT, NOT_DETECTED))
@@ -288,8 +308,9 @@ def with_units(run: Run, units: Mapping[str, str], known: Sequence[str]) -> Run:
     columns = dict(run.columns)
     for wanted, unit in units.items():
         name = names.matching(wanted, known) or names.matching(names.split_unit(wanted)[0], known)
+        name = name or next(iter(run.matches(wanted)), None)
         if name is None:
             raise unknown("column in `units`", wanted, known)
         if name in columns:
-            columns[name] = replace(columns[name], unit=unit)
+            columns[name] = replace(columns[name], unit=unit, unit_source="")
     return replace(run, columns=columns)

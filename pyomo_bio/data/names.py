@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from pyomo_bio.data.cells import Cell, tidy
-from pyomo_bio.data.units import RATIO, UNIT, time_unit
+from pyomo_bio.data.cells import Cell, is_value, tidy
+from pyomo_bio.data.unit_grammar import bare, is_familiar, is_multiplier, joined, parse, time_unit
 from pyomo_bio.errors import InputError
 
+_LONGEST_HEADING = 200
+_BRACKETS = re.compile(r"\[[^\[\]]*\]|\((?:[^()]|\([^()]*\))*\)|\{[^{}]*\}|<[^<>]*>")
 _TIME_WORD = "time|zeit|temps|tiempo|tempo|tijd"
 _ELAPSED = re.compile(
     rf"t|age|eft|duration|dauer|elapsed|({_TIME_WORD})s?(point|elapsed)?"
-    rf"|(elapsed|process|culture|cultivation|fermentation|batch|run|rel|relative|prozess|lauf|incubation)({_TIME_WORD}|age|hours)"
+    rf"|(elapsed|process|culture|cultivation|fermentation|batch|run|rel|relative|prozess|lauf|incubation|kultur)({_TIME_WORD}|age|hours|duration|dauer)"
     rf"|(sampl(e|ing)|clock|uhr|index|local)({_TIME_WORD})|time(ofday|since\w+|after\w+)|clock|hpi"
 )
 _DATE = re.compile(
@@ -24,8 +27,23 @@ _ERROR = (
     r"|err(?:ors?)?|sem?|sigma|uncertainty|±|\+/-"
 )
 _RUN = r"run|batch|exp|experiment|(?:bio)?reactor|culture|cultivation|fermentation|fermenter|vessel|flask|versuch"
+_VESSEL = rf"{_RUN}|fermentor|(?:bio)?reaktor|réacteur|station|tank|bottle|kessel|ansatz|charge|lot|trial"
 RUN_COLUMN = re.compile(rf"({_RUN})(s|es)?(id|name|no|nr|number|label)?")
-RUN_LABEL = re.compile(rf"({_RUN})\w{{1,12}}")
+RUN_LABEL = re.compile(rf"({_RUN})\w{{1,12}}|({_VESSEL}|unit)(\d{{1,3}}|[a-h])")
+_DETAIL = "phase|time|start|end|stop|vol|temp|date|dur|mode|sett|cond|param|info|note|data|summ|res|type|medi"
+RUN_TITLE = re.compile(rf"(?i)({_VESSEL})(?![a-z])(?![ _-]*({_DETAIL}))\W*\w.*")
+# These name runs only where their rows overlap in time, for a strain or a position may also change within a run.
+MAYBE_RUN_COLUMN = re.compile(
+    rf"(({_VESSEL}|unit|well|strain|clone|condition|treatment|group|system|line|position|pos|slot)s?)+"
+    r"(id|name|no|nr|number|nummer|label|code|index)?"
+)
+VESSEL_CODE = re.compile(r"(r|br|stv|f|v|u)\d{1,3}")
+# These describe a sample, and never name a run.
+SAMPLE_COLUMN = re.compile(
+    r"(operator|analyst|user|person|initials|technician|sampledby|shift|comment|remark|note|status|flag|bemerkung)s?"
+    r"(id|name)?"
+)
+REPEAT_COLUMN = re.compile(r"(injection|inj|aliquot|dilution|dil|df|duplicate|cuvette)(factor|id|no|nr|number)?")
 REPLICATE_COLUMN = re.compile(r"(tech(nical)?|bio(logical)?)?rep(licate|lica|eat)?s?(id|no|nr|number)?")
 REPLICATE_LABEL = re.compile(r"(rep(licate|lica)?)\w{1,2}|\d|[abc]")
 QUANTITY_COLUMN = re.compile(
@@ -36,7 +54,10 @@ VAGUE_COLUMN = re.compile(r"name|type|key|state|tag|species")
 VALUE_COLUMN = re.compile(r"values?|readings?|results?|measurements?|measured|conc(entration)?|mean|average|avg|wert|y")
 VALUE_ROLE = re.compile(r"values?|readings?|mean|average|avg|wert")
 UNIT_COLUMN = re.compile(r"units?|einheit|uom")
-SUMMARY = re.compile(r"(grand ?)?totals?|sum|summe|mean|average|avg|mittelwert|min(imum)?|max(imum)?|sd|std|count")
+SUMMARY = re.compile(
+    r"(grand ?)?totals?|sum|summe|mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|range|count|n"
+    r"|r?sd|sem?|std|std?dev(iation)?|standarddeviation|variance|%?cv|slope"
+)
 
 
 def key(text: Cell) -> str:
@@ -44,41 +65,117 @@ def key(text: Cell) -> str:
     return re.sub(r"[\s_\-./:#&]+", "", tidy(text).casefold())
 
 
+@functools.lru_cache(16384)
 def split_unit(heading: Cell) -> tuple[str, str]:
-    """ "Glucose [g/L]" as ("Glucose", "g/L")."""
+    """ "Glucose [g/L]" as ("Glucose", "g/L"), and "VCD x10^6 (cells/mL)" as ("VCD", "x10^6 cells/mL")."""
     text = tidy(heading).lstrip("# ")
-    if len(text) > 200:
+    if len(text) > _LONGEST_HEADING:
         return text, ""
-    if found := re.fullmatch(r"(.*?) ?(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))", text):
-        return found[1].rstrip(",/_ "), (found[2] or found[3] or "").strip().removeprefix("in ")
-    for found in re.finditer(r" in |, ?| ?/ ?|[ _]|(?<=[a-z])(?=[A-Z])", text):
+    if mangled := re.fullmatch(r"(\w+)\.\.([\w.]+)\.", text):  # R writes "X (g/L)" as X..g.L.
+        text = f"{mangled[1]} ({mangled[2].replace('.', '/')})"
+    if re.search(r"[/^]\(", text) and (found := _unbracketed(text))[1]:
+        return found
+    groups = list(_BRACKETS.finditer(text))
+    if not groups:
+        return _unbracketed(text)
+    name, unit, remark = text, "", ""
+    for group in reversed(groups):
+        inside = bare(group[0][1:-1])
+        pieces = [piece for piece in (inside, *re.split("[,;] ?", inside)) if is_familiar(piece)]
+        closes = group.end() == len(text)
+        if pieces and (closes or len(inside) > 1 or inside == "%" or time_rank(text[: group.start()].strip())):
+            unit = inside if is_familiar(inside) and not unit else functools.reduce(joined, pieces, unit)
+        elif closes:
+            remark = inside
+        else:
+            continue
+        name = f"{name[: group.start()].rstrip(',/_ ')} {name[group.end() :].lstrip('_ ')}".strip()
+    shorter, further = _unbracketed(name)
+    multiplies = is_multiplier(further) or (is_multiplier(unit) and further.lower() != "cells")
+    in_name = remark and further.isalpha()  # as in "Total cells (count)"
+    if further and (multiplies if unit else not in_name):
+        name, unit = shorter, joined(further, unit)
+    if unit and remark:
+        return f"{name} ({remark})", unit
+    return name, unit or remark
+
+
+def _unbracketed(text: str) -> tuple[str, str]:
+    if (counted := re.fullmatch(r"(?i)(cells|cfu) ?(/|per ).+", text)) and is_familiar(text):
+        return counted[1], text
+    for found in re.finditer(r" in | - |[,:] ?| ?/ ?|[ _]|(?<=[a-z])(?=[A-Z])|(?=[x\xd7*]10\^)", text):
         name, rest = text[: found.start()], text[found.end() :]
         if _ELAPSED.fullmatch(key(name)) and time_unit(rest) and rest not in ("S", "D"):  # t_S is the time of S
-            return name, rest
-        if ratio := found[0] and re.fullmatch(RATIO, rest, re.IGNORECASE):
-            return name, f"{ratio[1]}/{ratio[2]}"
-        # One letter after a name is more often an index, as in q_s, than a unit.
-        if found[0] and re.fullmatch(UNIT, rest) and (len(rest) > 1 or found[0] != "_") and not time_unit(rest):
-            return name, rest
+            return name, bare(rest)
+        if name and (found[0] or "10^" in rest) and _is_unit_after_name(rest, found[0]):
+            return name, bare(rest) if "-" in rest else re.sub(r"_per_|(?<=[^\W\d])_(?=[^\W\d])", "/", bare(rest))
+    first, _, rest = text.partition(" ")
+    if rest and "/" in first and is_familiar(first):  # as in "mg/L glucose"
+        return rest, first
     return text, ""
 
 
+def _is_unit_after_name(text: str, separator: str) -> bool:
+    if not is_familiar(text) or time_unit(text) or re.match(r"per[ _]|/|in ", text):
+        return False
+    if text[0].isdigit() and not re.match(r"10 ?[\^*eE]|1[eE/]|10[3-9] ?[cC]|1,?000", text):
+        return False  # the number belongs to the name, as in "Feed 2 mL/h"
+    if re.match(r"[eE]\d", text) and "cell" not in text.lower():
+        return False  # a well of a plate
+    unit = parse(text)
+    if unit and not unit.powers:
+        return not 1 <= unit.scale < 1000  # x10 is more often a name or a dilution
+    return len(text) > 1 or separator != "_"  # one letter is more often an index, as in q_s
+
+
 def is_unit(cell: Cell) -> bool:
+    """Whether a cell in a row of units may be one."""
     text = tidy(cell)
-    return bool(
-        re.fullmatch(rf"[(\[].*[)\]]|(?i:{UNIT})|\S{{1,8}} ?/\S{{1,12}}|\S+ ?\S*-1|OD ?\d*", text) or time_unit(text)
-    )
+    loose = re.fullmatch(r"[(\[].*[)\]]|(?i:[kmu]?[glmu])|\S{1,8} ?/\S{1,12}|\S+ ?\S*-1|OD ?\d*", text)
+    return bool(loose or time_unit(text) or (isinstance(cell, str) and is_familiar(text)))
 
 
 def time_rank(name: str, unit: str = "") -> int:
     """How surely a name means time: 3 "time", 2 "hours", 1 "date" and T, which may be a temperature, 0 not at all."""
+    if name.lower().startswith(("in ", "(", "[")):
+        return 0
     if name == "T":
         return 3 if time_unit(unit) else 0 if unit else 1
     if _ELAPSED.fullmatch(key(name)):
         return 0 if key(name) == "t" and unit and not time_unit(unit) and ":" not in unit else 3
-    if name not in ("s", "S", "d", "D", "H") and time_unit(name) and key(name) not in ("std", "tag"):
+    if name not in ("s", "S", "d", "D", "H") and time_unit(name) and key(name) not in ("std", "tag", "ms"):
         return 2
     return int(is_date_name(name))
+
+
+def time_places(row: Sequence[Cell], anchor: str | None = None) -> list[int]:
+    """Where a row names a time. `anchor` is a name that the user gave for it."""
+    places = []
+    for index, cell in enumerate(row):
+        if isinstance(cell, str) and cell and not is_value(cell):
+            name, unit = split_unit(cell)
+            if time_rank(name, unit) or (anchor and key(name) == key(split_unit(anchor)[0])):
+                places.append(index)
+    return places
+
+
+def as_time(cell: Cell) -> Cell:
+    """A time such as "Day 3", "d3" or "t = 8" in the usual order, with its number first. Other cells stay."""
+    if isinstance(cell, str) and re.fullmatch(r"[\d.,]+ ?[HD]", cell):
+        return cell.lower()
+    found = isinstance(cell, str) and re.fullmatch(r"([A-Za-z]+)[ _]?=? ?(\d+(?:[.,]\d+)?)( ?[a-z]+)?", cell.strip())
+    if found and found[1].lower() in ("t", "time"):
+        return found[2] + (found[3] or "")
+    if found and time_unit(found[1]) in ("d", "h", "week") and found[1] not in ("H", "Std") and not found[3]:
+        return f"{found[2]} {time_unit(found[1])}"
+    return cell
+
+
+def abridges(wanted: str, name: str, heading: str) -> bool:
+    """Whether `wanted` is a column's heading without its last brackets, or without all of its unit and remarks."""
+    shorter = (re.sub(r" ?[(\[].*", "", heading), re.sub(r" ?[(\[][^(\[]*$", "", heading), name.partition(" (")[0])
+    counted = key(wanted) == f"{key(name)}cells" and key(heading).startswith(key(wanted))
+    return counted or key(wanted) in map(key, shorter)
 
 
 def is_date_name(name: str) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,17 +13,28 @@ import numpy as np
 from pyomo_bio import progress
 from pyomo_bio.data import names
 from pyomo_bio.data.clock import ORDERS
-from pyomo_bio.data.grid import Grid, file_grids, frame_grid
-from pyomo_bio.data.layout import Hints, Layout, with_units
+from pyomo_bio.data.layout import Hints, with_units
 from pyomo_bio.data.logs import MAX_STEPS, MAX_WITHDRAWALS, Log, Withdrawals
 from pyomo_bio.data.run import Run, Series
-from pyomo_bio.data.table import Table, find_table
-from pyomo_bio.data.units import HOURS, time_unit
+from pyomo_bio.data.sources import Source, file_of, merged_run, on_clock_of, runs_in, tables_in
+from pyomo_bio.data.unit_grammar import time_unit
+from pyomo_bio.data.units import HOURS
 from pyomo_bio.errors import InputError, finite, located, one_of, positive, unknown, whole
 
-Source = str | os.PathLike[str] | Any
 _HINTS = [field.name for field in dataclasses.fields(Hints)]
-_LOG_KEYS = ("column", "total", "factor", "unit", "interpolation", "tolerance", "steps", "data")
+_LOG_KINDS = ("total", "balance", "bolus")
+_LOG_KEYS = (
+    "column",
+    "data",
+    *_LOG_KINDS,
+    "duration",
+    "factor",
+    "unit",
+    "density",
+    "interpolation",
+    "tolerance",
+    "steps",
+)
 
 
 def read_run(source: Source, *, name: str | None = None, **options: Any) -> Run:
@@ -55,8 +65,9 @@ def read_runs(
 
     set: the inputs, parameters and initial values in which these batches differ from the model.
     select: the names of the runs to keep.
-    inputs: for each of the model's inputs a column, or a dict with `column` and any of `total` (it is a running
-        total), `factor`, `unit`, `interpolation`, `tolerance`, `steps`, and `data` (another file, with its hints).
+    inputs: for each of the model's inputs a column of rates, or a dict with `column` and any of these: `total` (it is
+        a running total), `balance` (a weight), `bolus` (amounts, each added within `duration`), `factor`, `unit`,
+        `density` (in g/mL), `interpolation`, `tolerance`, `steps`, and `data` (another file, with its hints).
     withdrawn: the column of sample volumes, or a dict with `column`, `volume` (the state, "V" by default) and
         `amounts` (states that are amounts and not concentrations).
     conditions: `data`, a table with one row for each run, and `set`, its column for each of the model's names.
@@ -67,13 +78,14 @@ def read_runs(
     dates: "day-first", "month-first" or "serial". decimal: "." or ",". encoding: a code page. sheet: one sheet.
     by: the column that names the runs, or False. quantity, value: the two columns of a long table, or False.
     replicates: for a quantity, its columns. units: for a column, its unit.
+    headings: the columns' headings, for a file that has none.
     """
     checked = _hints(hints)
     with progress.task("reading"):
         if isinstance(source, list | tuple):
-            runs = [_merged([_only(_read(part, checked)) for part in source])]
+            runs = [merged_run([_only(runs_in(part, checked)) for part in source])]
         else:
-            runs = _read(source, checked)
+            runs = runs_in(source, checked)
         known = list(dict.fromkeys(column for run in runs for column in run.names))
         with located(file=runs[0].source):
             runs = [with_units(run, checked.units, known) for run in _selected(runs, select)]
@@ -101,6 +113,9 @@ def _hints(given: Mapping[str, Any]) -> Hints:
             one_of(getattr(hints, key), choices, key)
     if hints.time_unit is not None and not time_unit(hints.time_unit):
         raise unknown("unit of time", hints.time_unit, HOURS, "time_unit")
+    listed = isinstance(hints.headings, list | tuple) and all(isinstance(text, str) for text in hints.headings)
+    if hints.headings is not None and not listed:
+        raise InputError('expected a list such as ["time (h)", "X", "S (g/L)"]', "headings")
     return hints
 
 
@@ -111,45 +126,6 @@ def _options(entry: Any, known: Sequence[str]) -> dict[str, Any]:
     if not isinstance(options.get("column"), str):
         raise InputError("name the column that holds it", "column")
     return options
-
-
-def _tables(source: Source, hints: Hints, anchor: str | None) -> tuple[list[Table], list[Grid]]:
-    """The tables of a source, and its grids that have none."""
-    is_file = isinstance(source, str | os.PathLike)
-    grids = file_grids(Path(source), hints.sheet, hints.encoding) if is_file else [frame_grid(source)]
-    found = [(grid, find_table(grid, anchor, hints.decimal)) for grid in grids]
-    if not any(table for _, table in found):
-        if not any(grid.rows for grid in grids):
-            raise InputError("it is empty; export the data again")
-        raise InputError("there is no table with a row of names, such as `time, X, S`, and rows of numbers below it")
-    return [table for _, table in found if table], [grid for grid, table in found if not table and grid.rows]
-
-
-def _file_of(source: Source) -> str:
-    return os.fspath(source) if isinstance(source, str | os.PathLike) else ""
-
-
-def _read(source: Source, hints: Hints, keep_early: bool = False) -> list[Run]:
-    file = _file_of(source)
-    with located(file=file):
-        tables, idle = _tables(source, hints, hints.time)
-        if timed := [table for table in tables if _has_time(table, hints)]:
-            tables, idle = timed, idle + [table.grid for table in tables if table not in timed]
-        notes = tuple(f"The sheet {grid.sheet!r} has no table with a time, and was left out." for grid in idle)
-        runs = []
-        for table in tables:
-            sheet = table.grid.sheet if len(tables) > 1 else ""
-            for run in Layout(table, hints, keep_early).runs():
-                name = "/".join(filter(None, (sheet, run.name))) or Path(file).stem or "run"
-                runs.append(replace(run, name=name, source=file, notes=notes + run.notes))
-        return runs
-
-
-def _has_time(table: Table, hints: Hints) -> bool:
-    if hints.time is not None:
-        return any(names.key(column.name) == names.key(names.split_unit(hints.time)[0]) for column in table.columns)
-    timed = any(names.time_rank(column.name, column.unit) or column.holds_moments for column in table.columns)
-    return timed and sum(column.holds_values for column in table.columns) > 1
 
 
 def _only(runs: list[Run]) -> Run:
@@ -168,75 +144,60 @@ def _selected(runs: list[Run], select: str | Sequence[str] | None) -> list[Run]:
     return [by_name[name] for name in dict.fromkeys(wanted)]
 
 
-def _on_clock_of(run: Run, series: Series, other: Run) -> Series:
-    """A series of another file, in this run's unit of time and, where both have dates, from its time 0."""
-    shift = 0.0 if run.origin is None or other.origin is None else other.origin - run.origin
-    return series.retimed(HOURS[other.time_unit] / HOURS[run.time_unit] if other.time_unit else 1.0, shift)
-
-
-def _merged(parts: list[Run]) -> Run:
-    if not parts:
-        raise InputError("name at least one file")
-    first = min(parts, key=lambda run: (not run.time_unit, np.inf if run.origin is None else run.origin))
-    columns: dict[str, Series] = {}
-    notes = [note for part in parts for note in part.notes if part is first or not note.startswith("Time 0")]
-    for part in parts:
-        if not part.time_unit and first.time_unit not in ("", "h"):
-            raise InputError(
-                f"the times in {first.source!r} are in {first.time_unit}, but those here have no unit; "
-                "add it to the heading, as in `t (h)`",
-                file=part.source,
-            )
-        for name, series in part.columns.items():
-            if name in columns:
-                raise InputError(f"another of the joined files has a column {name!r} too; rename one", file=part.source)
-            columns[name] = _on_clock_of(first, series, part)
-    unreadable = {name: f"{part.source}: {why}" for part in parts for name, why in part.unreadable.items()}
-    return replace(first, name=parts[0].name, columns=columns, unreadable=unreadable, notes=tuple(notes))
-
-
 def _column(run: Run, name: str) -> Series:
     series = run.series(name)
     if series is None:
         raise unknown("data column", name, run.names, "column")
     if series.sides.any() or (series.unquantified and not len(series.times)):
         raise InputError(f"the column {name!r} has limits such as <0.1, which cannot serve here; give numbers")
-    return series
+    return replace(series, unit="") if series.unit_source == "remark" else series
 
 
 def _with_log(runs: list[Run], target: str, options: dict[str, Any], hints: Hints) -> list[Run]:
     own = {key: options[key] for key in _HINTS if key in options}
     if own and "data" not in options:
         raise InputError("this key describes another file; name that with `data`", next(iter(own)))
-    if not isinstance(options.get("total", False), bool):
-        raise InputError("expected true or false", "total")
-    others = _read(options["data"], _hints({"dates": hints.dates, **own}), True) if "data" in options else []
+    for key in _LOG_KINDS:
+        if not isinstance(options.get(key, False), bool):
+            raise InputError("expected true or false", key)
+    if options.get("bolus") and (options.get("total") or options.get("balance")):
+        raise InputError("a column holds boluses or a running total, not both; remove one of the keys", "bolus")
+    if "duration" in options and not options.get("bolus"):
+        raise InputError("only a bolus has a duration; add `bolus = true`, or remove it", "duration")
+    others = runs_in(options["data"], _hints({"dates": hints.dates, **own}), True) if "data" in options else []
+    others = [with_units(other, own.get("units", {}), other.names) for other in others]
     logged = []
     for run in runs:
         if target in run.set:
             raise InputError(f"{target!r} is in `set` as well; remove one of the two")
         holder = run if not others else others[0] if len(others) == 1 else _selected(others, run.name)[0]
         series = _column(holder, options["column"])
-        if not len(series.times):
+        if not len(series.times) and not options.get("bolus"):
             raise InputError(f"the column {options['column']!r} is empty in run {run.name!r}; fill it")
         notes = run.notes
         if holder is not run:
             if holder.origin is not None and run.origin is None and "start" not in own:
                 raise InputError("the log has dates and the run has none; give the date of time 0", "start")
             # A run without a unit is in the model's, so the log keeps its own until both meet the model.
-            series = _on_clock_of(run, series, holder) if run.time_unit else series
-            notes += tuple(f"{Path(holder.source).name}: {note}" for note in holder.notes if "Time 0" not in note)
+            series = on_clock_of(run, series, holder) if run.time_unit else series
+            own_notes = [note for note in holder.notes if "Time 0" not in note]
+            own_notes.append(f"The time is {holder.time_source}.")
+            notes += tuple(f"{Path(holder.source).name}: {note}" for note in own_notes)
         factor = finite(options.get("factor", 1.0), "factor")
         # A factor is a calibration, so the column's own unit no longer holds.
         unit = options.get("unit", series.unit if abs(factor) == 1 else "")
         log = Log(
-            options["column"],
-            replace(series, values=series.values * factor, unit=unit),
-            options.get("total", False),
-            one_of(options.get("interpolation", "step"), ("step", "linear"), "interpolation"),
-            positive(options.get("tolerance", Log.tolerance), "tolerance"),
-            whole(options.get("steps", Log.steps), "steps", 1, MAX_STEPS),
-            run.time_unit or holder.time_unit,
+            column=options["column"],
+            series=replace(series, values=series.values * factor, unit=unit),
+            total=options.get("total", False) or options.get("balance", False),
+            interpolation=one_of(options.get("interpolation", "step"), ("step", "linear"), "interpolation"),
+            tolerance=positive(options.get("tolerance", Log.tolerance), "tolerance"),
+            steps=whole(options.get("steps", Log.steps), "steps", 1, MAX_STEPS),
+            time_unit=run.time_unit or holder.time_unit,
+            balance=options.get("balance", False),
+            bolus=options.get("bolus", False),
+            duration=positive(options["duration"], "duration") if "duration" in options else None,
+            density=positive(options["density"], "density") if "density" in options else None,
         )
         logged.append(replace(run, logs={**run.logs, target: log}, notes=notes))
     return logged
@@ -270,8 +231,8 @@ def _with_conditions(runs: list[Run], conditions: Mapping[str, Any]) -> list[Run
     if "data" not in conditions or not isinstance(conditions.get("set"), Mapping):
         raise InputError('give `data` and `set`, as in { data = "runs.xlsx", set = { X0 = "inoculum" } }')
     hints = _hints({key: conditions[key] for key in keys[2:] if key in conditions})
-    with located(file=_file_of(conditions["data"])):
-        table = _tables(conditions["data"], hints, None)[0][0]
+    with located(file=file_of(conditions["data"])):
+        table = next(tables[0] for _, tables in tables_in(conditions["data"], hints) if tables)
         named = [column for column in table.columns if names.RUN_COLUMN.fullmatch(names.key(column.name))]
         labels = (table.named(hints.by, "run column") if isinstance(hints.by, str) else named or table.columns)[
             0

@@ -33,6 +33,7 @@ class Series:
     censored: -1 where the truth is below the value, 1 where it is above, and otherwise 0.
     rows: where each reading stands in its file.
     unquantified: the cells such as "<LOD" and "n.d.", with their kind (see `cells`) in `censored`.
+    unit_source: "remark" if the unit is from one on many columns, and "format" if only the cells' format shows %.
     """
 
     times: Array
@@ -44,6 +45,7 @@ class Series:
     unquantified: Series | None = None
     heading: str = ""
     error_column: str = ""
+    unit_source: str = ""
 
     @property
     def sides(self) -> Array:
@@ -91,6 +93,7 @@ class Run:
 
     unreadable: why a column holds no numbers. That is an error only if the column is used.
     time_unit: the unit of all its times, if the file states one.
+    time_source: what was taken as the time, and in which unit.
     notes: each choice that was made in reading it.
     logs, withdrawals: inputs and withdrawn samples that come from columns.
     """
@@ -105,6 +108,7 @@ class Run:
     logs: Mapping[str, Log] = field(default_factory=dict, repr=False)
     withdrawals: Withdrawals | None = field(default=None, repr=False)
     origin: float | None = field(default=None, repr=False)  # time 0 in hours since 1970, where the file has dates
+    time_source: str = field(default="", repr=False)
 
     @property
     def names(self) -> list[str]:
@@ -120,6 +124,9 @@ class Run:
             return [headed[heading]]
         if (bare := names.split_unit(column)[0]) in self.unreadable:
             return [bare]
+        shorter = [name for name, own in self.columns.items() if names.abridges(column, name, own.heading)]
+        if len(shorter) == 1 and shorter[0] not in (*taken, *others):
+            return shorter
         bases = {name: names.replicate_of(name, numbered=True) for name in self.names if name not in taken}
         found = [name for name, base in bases.items() if base and names.key(base) == names.key(column)]
         return found if len(found) > 1 else []
@@ -141,7 +148,7 @@ class Run:
             | {key: array for key in ("errors", "censored") if (array := getattr(series, key)) is not None}
             for name, series in self.columns.items()
         }
-        keys = ("name", "source", "time_unit", "set", "unreadable", "notes")
+        keys = ("name", "source", "time_unit", "time_source", "set", "unreadable", "notes")
         return dict(plain({**{key: getattr(self, key) for key in keys}, "columns": columns}))
 
     def to_frame(self) -> pd.DataFrame:

@@ -1,25 +1,32 @@
-"""Which columns of a table hold the time, and the time elapsed at each row of a run."""
+"""The time elapsed at each row of a run."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.data import names
-from pyomo_bio.data.cells import EXACT, BadCell, is_missing, tidy
+from pyomo_bio.data.cells import EXACT, tidy
 from pyomo_bio.data.clock import SERIAL_ZERO, Moments, as_text, read_moments
+from pyomo_bio.data.notation import BadCell
 from pyomo_bio.data.table import Column, Table
-from pyomo_bio.data.units import HOURS, time_unit
+from pyomo_bio.data.time_columns import with_date
+from pyomo_bio.data.unit_grammar import time_unit
+from pyomo_bio.data.units import HOURS
 from pyomo_bio.errors import InputError, is_number
 
 _SERIAL_DAYS = (32874, 73051)  # 1990 to 2100, as a spreadsheet counts
 _YEAR = 360 * 24.0  # such a gap is a mistyped year, or a date such as 24/03/01 that begins with the year
 _COMPACT_DATES = (19900000, 21000000)
 _UNIX_SECONDS = (6e8, 4.1e9)
+_COMPARED_ROWS = 5000  # over an hour of the densest log
+_CLOCK_ERROR = 0.15  # the share by which a rounded duration may differ from its timestamps; units differ sevenfold
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,114 +39,74 @@ class Elapsed:
     notes: tuple[str, ...] = ()
 
 
-def time_columns(table: Table, time: str | None) -> tuple[list[Column], list[Column]]:
-    """The columns that give the time (several, if each quantity has its own), and all that they replace."""
-    ranks = {column: names.time_rank(column.name, column.unit) for column in table.columns}
-    moments = [column for column in table.columns if column.holds_moments]
-    if time is not None:
-        chosen = table.named(time, "time column")
-    else:
-        numeric = [column for column in table.columns if ranks[column] and column.sample and column not in moments]
-        numeric = [column for column in numeric if column.holds_values or ranks[column] == 3]
-        clocks = [column for column in moments if _is_clock(column)]
-        if clocks:  # beside a clock time, a column of days only counts the days
-            numeric = [column for column in numeric if time_unit(column.name) != "d"]
-        if moments or len(numeric) > 1:
-            numeric = [column for column in numeric if column.name != "T" or ranks[column] > 1] or numeric * (
-                not moments
-            )
-        best = max((ranks[column] for column in numeric), default=0)
-        chosen = [column for column in numeric if ranks[column] == best]
-        chosen = chosen or [column for column in moments if names.is_duration_name(column.name)] or clocks or moments
-        if len(own := _own_times(table)) > 1 or not chosen:
-            chosen = own if best < 3 else chosen
-    if _interleaved(table, chosen):
-        pass
-    elif len(chosen) != 1 and not (chosen and _agree(table, chosen)):
-        listed = [column.heading for column in chosen or table.columns][:20]
-        raise InputError(f"it is not clear which of {listed} is the time; name it with `time`")
-    else:
-        chosen = [min(chosen, key=lambda column: time_unit(column.unit) != "h")]
-    return [_with_date(table, column) for column in chosen], [*chosen, *moments]
-
-
-def _own_times(table: Table) -> list[Column]:
-    """Columns such as t_X, each of which stands before the quantity that it names."""
-    found = []
-    for column, following in zip(table.columns, table.columns[1:], strict=False):
-        word = names.key(column.name)
-        rests = (word.removesuffix(names.key(following.name)), word.removeprefix(names.key(following.name)))
-        if any(rest != word and names.time_rank(rest) == 3 for rest in rests) or re.fullmatch(r"(t|time)\d+", word):
-            found.append(column)
-    return found
-
-
-def _interleaved(table: Table, chosen: list[Column]) -> bool:
-    """Whether columns of one name each have quantities of their own behind them."""
-    places = [table.columns.index(column) for column in chosen]
-    alike = len({names.key(column.name) for column in chosen}) == 1 or chosen == _own_times(table)
-    return len(chosen) > 1 and alike and bool((np.diff([*places, len(table.columns)]) > 1).all())
-
-
-def _agree(table: Table, columns: list[Column]) -> bool:
-    """Whether the columns are one time in several units."""
-    units = [time_unit(column.unit) or time_unit(column.name) for column in columns]
-    if None in units or any(column.holds_moments for column in columns):
-        return False
-    hours = [table.numbers(column).values * HOURS[unit or "h"] for column, unit in zip(columns, units, strict=True)]
-    return all(np.allclose(hours[0], other, 0, 0.01 * np.nanmax(np.abs(other)), equal_nan=True) for other in hours[1:])
-
-
-def _is_clock(column: Column) -> bool:
-    return column.holds_moments and all(re.match(r"\d+:", tidy(cell)) for cell in column.sample)
-
-
-def _with_date(table: Table, column: Column) -> Column:
-    """A column of clock times joined with the column of dates, or of day numbers, beside it."""
-    moments = [other for other in table.columns if other.holds_moments]
-    clocks = [other for other in moments if _is_clock(other) and not names.is_duration_name(other.name)]
-    dates = [other for other in moments if all(not re.search(r":(?!00)|[1-9]0?:", tidy(c)) for c in other.sample)]
-    dates = [other for other in dates if not _is_clock(other)]
-    days = [other for other in table.columns if time_unit(other.name) == "d" and other not in moments]
-    if len(clocks) != 1 or len(dates or days) != 1 or column not in (*clocks, *dates):
-        return column
-    counted = table.numbers(days[0]).values if not dates else np.zeros(0)
-    cells, date = [], ""
-    for index, clock in enumerate(clocks[0].labels):
-        if dates and not is_missing(dates[0].cells[index]):
-            date = re.sub(r"[ T]00:00.*", "", tidy(dates[0].cells[index]))
-        elif not dates and 0 <= counted[index] < 1e5:
-            date = as_text(24 * counted[index] // 24 * 24)[:10]
-        cells.append(f"{date} {clock}" if clock else "")
-    return replace(dates[0] if dates else clocks[0], cells=cells)
-
-
 class Timing:
-    """One time column, read once for all the runs in its table."""
+    """One time column, read once for all the runs in its table. `meaning` says how, for the user."""
 
     def __init__(self, table: Table, column: Column, unit: str | None, dates: str | None, start: Any) -> None:
         self.table, self.column, self.dates, self.start = table, column, dates, start
+        self.given_unit = unit
         self.moments: Moments | None = None
         self.unit = ""
+        self.meaning = ""
+        self.notes: list[str] = []
+        self._in_minutes = False
         if column.holds_moments:
-            try:
-                self.moments = read_moments(column.cells, dates)
-            except BadCell as error:
-                raise self.fault(error.index, error.reason) from None
+            self._read_moments()
+        else:
+            self._read_numbers()
+
+    @property
+    def order(self) -> Array:
+        """For each row a number that rises with its time, or NaN."""
+        return self.values if self.moments is None else self.moments.hours
+
+    def _read_moments(self) -> None:
+        try:
+            self.moments = read_moments(self.column.cells, self.dates)
+        except BadCell as error:
+            raise self.fault(error.index, error.reason) from None
+        if self.moments.dated:
+            self.meaning = "as dates, in h"
             return
-        numbers = table.numbers(column)
+        self.meaning = "as hours:minutes, in h"
+        hours = self.moments.hours
+        short = np.array([bool(re.fullmatch(r"\d+:\d\d", tidy(cell))) for cell in self.column.cells])
+        as_minutes = np.where(short, hours / 60, hours)
+        stated = self.given_unit or self.column.unit
+        if time_unit(stated) == "min" or re.fullmatch(r"m+(in)?:s+(ec)?", stated.lower()):
+            self._in_minutes = bool(short.any())
+        elif not time_unit(stated) and (~short & ~np.isnan(hours)).any():
+            # An instrument may write 30:00 in the first hour, and 1:00:00 after it.
+            in_order = _disorder(as_minutes) < _disorder(hours)
+            self._in_minutes = in_order and bool(as_minutes[short].max() < 1)
+        if self._in_minutes:
+            self.moments = Moments(as_minutes, False)
+            self.meaning = "with cells such as 30:00 as minutes:seconds, in h"
+
+    def _read_numbers(self) -> None:
+        column = self.column
+        named = column.unit or (column.name if time_unit(column.name) else "")
+        numbers = self.table.numbers(column, unit=self.given_unit or named)
         self.values = numbers.values
+        self.notes += [f"In {column.heading!r}, {note}." for note in numbers.notes]
         for index in np.flatnonzero(numbers.kinds != EXACT).tolist():
             raise self.fault(index, f"{tidy(column.cells[index])!r} is not a time; correct it")
-        stated = unit or numbers.unit or column.unit or (column.name if time_unit(column.name) else "")
+        stated = numbers.unit or self.given_unit or named
         if np.isnan(self.values).all():
             return
         low, high = np.nanmin(self.values), np.nanmax(self.values)
-        serial = _SERIAL_DAYS[0] < low and high < min(_SERIAL_DAYS[1], low + 1000) and not time_unit(stated)
-        if dates == "serial" or (serial and names.is_date_name(column.name)):
-            self.moments = Moments(SERIAL_ZERO + np.round(self.values * 86400, 2) / 3600, True)
-        elif _UNIX_SECONDS[0] < low and high < _UNIX_SECONDS[1] and time_unit(stated) in (None, "s"):
-            self.moments = Moments(self.values / 3600, True)
+        serial = _SERIAL_DAYS[0] < low and high < min(_SERIAL_DAYS[1], low + 1000)
+        starts_at_date = self.start is not None and not is_number(self.start)
+        per_second = 1000 if low > 1000 * _UNIX_SECONDS[0] else 1
+        unix = _UNIX_SECONDS[0] < low / per_second and high / per_second < _UNIX_SECONDS[1]
+        serial = serial and not time_unit(stated)
+        if self.dates == "serial" or (serial and (names.is_date_name(column.name) or starts_at_date)):
+            year = self.table.grid.first_year
+            self.moments = Moments(SERIAL_ZERO[year] + np.round(self.values * 86400, 2) / 3600, True)
+            self.meaning = f"as a spreadsheet's days since {year}, in h"
+        elif unix and time_unit(stated) in (None, "s", "ms"):
+            self.moments = Moments(self.values / per_second / 3600, True)
+            self.meaning = "as Unix time, in h"
         elif serial:
             raise self.fault(
                 int(np.nanargmin(self.values)),
@@ -152,7 +119,50 @@ class Timing:
             )
         elif stated and not time_unit(stated):
             raise self.fault(0, f"{stated!r} is no unit of time; give `time_unit` as one of {', '.join(HOURS)}")
-        self.unit = time_unit(stated) or ""
+        else:
+            self.unit = time_unit(stated) or ""
+            self.meaning = f"in {self.unit}" if self.unit else "which states no unit and is taken to be in the model's"
+
+    def compare_with_timestamps(self, runs: Sequence[Array]) -> None:
+        """Timestamps beside an elapsed time settle its unit, or contradict it. `runs` has the rows of each run."""
+        if self.moments is not None:
+            return
+        runs = [rows[rows < _COMPARED_ROWS] for rows in runs if rows[0] < _COMPARED_ROWS]
+        for stamps in self._timestamps():
+            fitting = [
+                found for rows in runs if (found := _units_that_fit(self.values[rows], stamps, rows)) is not None
+            ]
+            if not fitting:
+                continue
+            votes = Counter(unit for units in fitting for unit in units)
+            likely = [unit for unit, count in votes.items() if count == max(votes.values())]
+            beside = f"the timestamps in {stamps.column.heading!r}"
+            if self.unit in likely or len(likely) > 1:
+                return
+            if not likely or self.given_unit:
+                self.notes.append(
+                    f"The times in {self.column.heading!r} do not agree with {beside}, which were not used."
+                )
+            elif self.unit:
+                raise self.fault(
+                    int(np.nanargmax(self.values)),
+                    f"the heading says {self.unit}, but {beside} show {likely[0]}; settle it with `time_unit`",
+                )
+            else:
+                self.unit = likely[0]
+                self.meaning = f"in {self.unit}, as {beside} show"
+            return
+
+    def _timestamps(self) -> Iterator[Timing]:
+        head = self.table.head(_COMPARED_ROWS)
+        for column in head.columns:
+            if column.heading != self.column.heading and (column.holds_moments or names.is_date_name(column.name)):
+                try:
+                    stamps = Timing(head, with_date(head, column), None, self.dates, None)
+                except InputError:
+                    continue  # they are no evidence, and are not needed
+                if stamps.moments is not None:
+                    yield stamps
 
     def fault(self, index: Any, reason: str) -> InputError:
         return InputError(f"{self.table.place(self.column, int(index))}: {reason}")
@@ -204,9 +214,9 @@ class Timing:
 
     def _by_clock(self, rows: Array, hours: Array) -> Elapsed:
         known = np.flatnonzero(~np.isnan(hours))
-        if re.fullmatch(r"m+(in)?:s+(ec)?", self.column.unit.lower()):
-            return Elapsed(hours / 60, "h")
-        spelled_out = self.column.sample and "d" in tidy(self.column.sample[0])  # as in "0 days 02:00"
+        if self._in_minutes:
+            return Elapsed(hours, "h")
+        spelled_out = any(re.search(r"(?i)\d ?[dhs]|\dm", tidy(cell)) for cell in self.column.sample)  # "0 days 02:00"
         lasting = (
             spelled_out or hours[known].max() >= 24 or hours[known[0]] == 0 or names.is_duration_name(self.column.name)
         )
@@ -229,6 +239,33 @@ class Timing:
                 f'Time 0 is the first row, {first}; `start` sets another, and "0:00" reads the times as elapsed.'
             )
         return Elapsed(_exact(hours - origin), "h", None, tuple(notes))
+
+
+def _disorder(times: Array) -> int:
+    """How many steps go against the others, for the newest row may come first."""
+    steps = np.diff(times[~np.isnan(times)])
+    return int(min(np.sum(steps < 0), np.sum(steps > 0)))
+
+
+def _units_that_fit(values: Array, stamps: Timing, rows: Array) -> list[str] | None:
+    """The units in which one run's elapsed times agree with its timestamps; None if those tell nothing."""
+    assert stamps.moments is not None
+    hours = stamps.moments.hours[rows]
+    known = np.flatnonzero(~np.isnan(values) & ~np.isnan(hours))
+    if len(known) < 2 or not np.ptp(values[known]) or not np.ptp(hours[known]):
+        return None
+    if not stamps.moments.dated and hours[known].max() < 24:  # a clock does not count the days between samples
+        steps, ticks = np.diff(values[known]), np.diff(hours[known])
+        misses = {unit: np.abs((steps * size - ticks + 12) % 24 - 12) for unit, size in HOURS.items()}
+        allowed = np.minimum(_CLOCK_ERROR * (ticks % 24), 0.5) + 1e-6
+        return [unit for unit, miss in misses.items() if np.mean(miss <= allowed) > 0.75] or None
+    first, last = known[values[known].argmin()], known[values[known].argmax()]
+    readings = [hours] if stamps.moments.rival is None else [hours, stamps.moments.rival[rows]]
+    rounding = 0.0 if (hours[known] % 24).any() else 23.99  # dates without a clock time
+    spans = np.array([reading[last] - reading[first] for reading in readings])
+    elapsed = values[last] - values[first]
+    allowed = np.maximum(_CLOCK_ERROR * spans, rounding)
+    return [unit for unit, size in HOURS.items() if (np.abs(elapsed * size - spans) <= allowed).any()]
 
 
 def _exact(hours: Array) -> Array:

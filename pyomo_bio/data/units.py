@@ -1,4 +1,4 @@
-"""Units as laboratories write them, converted by pint."""
+"""Conversions between units. `unit_grammar` reads their spelling, and pint knows their sizes."""
 
 from __future__ import annotations
 
@@ -9,43 +9,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.data.unit_grammar import is_multiplier, parse, time_unit
 from pyomo_bio.errors import InputError
 
-_TIME_WORDS = {
-    "s": "s sec secs second seconds sek sekunden",
-    "min": "min mins minute minutes minuten",
-    "h": "h hr hrs hour hours std stunde stunden heures horas",
-    "d": "d day days tag tage jours",
-    "week": "wk week weeks",
-}
-HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0, "week": 168.0}
-_TIME_UNITS = {word: unit for unit, words in _TIME_WORDS.items() for word in words.split()}
-_AMOUNT = r"(?:[kmuμµn]?(?:g(?:C?DW|DCW)?|mol|[lL])|cells|U)"
-_PER = rf"(?:{_AMOUNT}|h|min|s|d)"
-# What passes for a unit where no brackets mark it as one.
-UNIT = rf"{_AMOUNT}(?:/{_PER})*|[muμµn]?M|%|°C|1/{_PER}|h|hrs?|hours?|min|sec|s|days?|d|rpm|m?bar|ppm"
-RATIO = rf"({_AMOUNT})(?:_per_|[_/]|(?=m?[lL]$))({_PER})"
-_SPELLINGS = (
-    (r"^\((.*)\)$", r"\1"),
-    (r"(?<=g)[ _]?\(?(?:C?DW|DCW|CDM|DM)\)?(?![A-Za-z])", ""),
-    (r"(?i)vol\.?[- ]?%|% ?\(?(?:v/v|sat\w*)\)?", "%"),
-    (r"%", " percent "),
-    (r"(?i)\blpm\b", "L/min"),
-    (r"(?i)\bbar\b", "bar"),
-    (r"(?i)\bOD ?\d*\b|\bAU\b", "OD"),
-    (r"[°º] ?C\b", "degC"),
-    (r"(?i)(?:^[x\xd7] ?)?10\^(-?\d{1,2})", r"1e\1 "),
-    (r"(?<=[A-Za-z])\^?(-\d)\b", r"^\1"),
-    (r"\b([cdm]?m)3\b", r"\1^3"),
-    (r"(?<=[A-Za-z])\.(?=[A-Za-z])|(?<=-\d)\.|[·⋅]", "*"),
-    (r"(?i)\b(?:cells?|cfu|vc)\b", "cell"),
-    (r"^/", "1/"),
-)
-
-
-def time_unit(text: str) -> str | None:
-    """ "h" for "Hours", and so on; None if the text is no unit of time."""
-    return _TIME_UNITS.get(text.strip(" .()[]").lower())
+HOURS = {"ms": 1 / 3_600_000, "s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0, "week": 168.0}
 
 
 def time_units_in(unit: str) -> set[str]:
@@ -53,17 +20,32 @@ def time_units_in(unit: str) -> set[str]:
     return {found for word in re.findall(r"[A-Za-z]+", unit) if word.islower() and (found := time_unit(word))}
 
 
-def converted(values: Array, unit: str, target: str, *, molar_mass: float | None = None, spread: bool = False) -> Array:
-    """Values in `target`. Without one of the two units nothing changes. A `spread` ignores the offset of a scale."""
+def converted(
+    values: Array,
+    unit: str,
+    target: str,
+    *,
+    molar_mass: float | None = None,
+    density: float | None = None,
+    spread: bool = False,
+) -> Array:
+    """Values in `target`. Without one of the two units nothing changes. A `spread` ignores the offset of a scale.
+
+    `molar_mass` is in g/mol, and `density` in g/mL.
+    """
     if not unit or not target or unit == target or (unit.isupper() and len(unit) > 2 and unit == target.upper()):
         return values
     import pint
 
     source, goal = _quantity(unit), _quantity(target)
+    if is_multiplier(unit) or is_multiplier(target):  # "x10^6" alone leaves the unit itself to the other side
+        return values * float(f"{source.magnitude / goal.magnitude:.13g}")
     registry = _registry()
-    if molar_mass:
-        mass = registry.Quantity(molar_mass, "g/mol")
-        options = (source, source * mass, source / mass)
+    bridges = [registry.Quantity(size, name) for size, name in ((molar_mass, "g/mol"), (density, "g/mL")) if size]
+    if any(re.match(r"[\d^x\xd7*eE+ ]*(/|per )|.*\b[mu]?[lL]\^?-1$", text) for text in (unit, target)):
+        bridges.append(registry.Quantity(1, "cell"))  # a count is often written as 1/mL
+    if source.dimensionality != goal.dimensionality and source.units != registry.degC:
+        options = [option for bridge in bridges for option in (source * bridge, source / bridge)]
         source = next((option for option in options if option.dimensionality == goal.dimensionality), source)
     try:
         zero, one = (registry.Quantity(x * source.magnitude, source.units).m_as(goal.units) for x in (0.0, 1.0))
@@ -77,12 +59,21 @@ def converted(values: Array, unit: str, target: str, *, molar_mass: float | None
     return (values * float(f"{one - zero:.13g}") + (0.0 if spread else zero)) / float(goal.magnitude)
 
 
-def convertible(unit: str, target: str) -> bool:
+def convertible(unit: str, target: str, density: float | None = None) -> bool:
     try:
-        converted(np.zeros(0), unit, target)
+        converted(np.zeros(0), unit, target, density=density)
     except InputError:
         return False
     return True
+
+
+def conversion_note(name: str, unit: str, target: str, **bridges: Any) -> str:
+    """What a conversion does to a column, or nothing if it changes no number."""
+    zero, one = converted(np.array([0.0, 1.0]), unit, target, **bridges)
+    if (zero, one) == (0, 1):
+        return ""
+    how = f"plus {zero:.6g}" if one - zero == 1 else f"times {one - zero:.6g}" + (f", plus {zero:.6g}" if zero else "")
+    return f"{name!r} was converted from {unit} to {target} ({how})."
 
 
 @functools.cache
@@ -96,21 +87,18 @@ def _registry() -> Any:
 
 
 @functools.cache
-def _quantity(unit: str) -> Any:
+def _quantity(text: str) -> Any:
+    remedy = "write one such as g/L in the model, or for a column in `units`"
+    if " or " in text:
+        raise InputError(f"the file gives two units, {text}; name the right one in `units`")
+    unit = parse(text)
+    if unit is None:
+        raise InputError(f"{text!r} is no known unit; {remedy}")
+    if unit.scale < 1 and ("cell", 1) in unit.powers and re.search(r"(10|[eE])[ ^*(]*-\d", text):
+        raise InputError(f"in {text!r} the power of ten may multiply the unit or the count; {remedy}")
     registry = _registry()
-    for text in (unit.lower(), unit) if unit.isupper() and "/" in unit else (unit,):
-        for pattern, spelling in _SPELLINGS:
-            text = re.sub(pattern, spelling, text)
-        # Powers of powers would keep pint computing for ever.
-        if len(text) > 60 or re.search(
-            r"(?<![A-Za-z)])(\^|\*\*)|(\^|\*\*)(?!-?\d(?![\d.eE^]|\*\*))|\d[ )]+[\^*]", text
-        ):
-            continue
-        try:
-            scale, rest = re.fullmatch(r"(\d[\d.]*(?:[eE][+-]?\d\d?)?(?=[ A-Za-z*]))?[ *]*(.*)", text).groups()  # type: ignore[union-attr]
-            # In "g/L h" both stand below the line.
-            rest = re.sub(r"/([^/()*]+ [^/()*]+)$", r"/(\1)", rest.strip())
-            return registry.Quantity(float(scale or 1), registry.parse_units("" if rest == "-" else rest))
-        except Exception:  # pint's parser raises many kinds
-            continue
-    raise InputError(f"{unit!r} is no known unit; write one such as g/L in the model, or for a column in `units`")
+    product = " * ".join(name if power == 1 else f"{name} ** {power}" for name, power in unit.powers)
+    try:
+        return registry.Quantity(unit.scale, registry.parse_units(product))
+    except Exception:  # pint's parser raises many kinds
+        raise InputError(f"{text!r} is no known unit; {remedy}") from None

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.data.run import notes_of
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.estimation import plots
 from pyomo_bio.estimation.bootstrap import Bootstrap, bootstrap
@@ -19,6 +18,7 @@ from pyomo_bio.estimation.estimability import Estimability, rank
 from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit
 from pyomo_bio.estimation.prediction import Prediction, predict
 from pyomo_bio.estimation.profile import Profiles, profile
+from pyomo_bio.estimation.review import reading_notes
 from pyomo_bio.estimation.validation import CrossValidation, cross_validate
 from pyomo_bio.model.model import Model
 from pyomo_bio.parallel import WorkersLike
@@ -72,8 +72,9 @@ class Fit:
 
     @property
     def notes(self) -> list[str]:
-        """Each choice that was made in reading the runs, once."""
-        return notes_of(self._linearized.problem.runs)
+        """Each choice that was made in reading the runs, and all in them that was not used or does not suit."""
+        problem = self._linearized.problem
+        return reading_notes(problem.model, problem.runs, problem.measurements)
 
     def checks(self) -> ResidualChecks:
         """Tests of whether the residuals are mere noise, or show that the model's structure is wrong."""

@@ -11,9 +11,10 @@ import pandas as pd
 from pyomo_bio import plotting
 from pyomo_bio.data.binding import columns_of, model_of
 from pyomo_bio.data.measurement import Measurement
-from pyomo_bio.data.run import Run, draw_readings, notes_of
+from pyomo_bio.data.run import Run, draw_readings
 from pyomo_bio.estimation import plots
 from pyomo_bio.estimation.observations import Observed, checked_measurements, last_time, observe, require_columns
+from pyomo_bio.estimation.review import reading_notes
 from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.report.report import Part, Report
@@ -37,7 +38,7 @@ def check_report(model: Model, runs: Sequence[Run], given: Mapping[str, Measurem
     }
     parts = [Part(f"The model {model.name}", {label: ", ".join(group) or "none" for label, group in groups.items()})]
     rows = [_row(run, item, measurements) for run, items in zip(runs, observed, strict=True) for item in items]
-    notes = notes_of(runs) + _unused(runs, measurements) if runs else ["The study has no [[runs]]."]
+    notes = reading_notes(model, runs, measurements) if runs else ["The study has no [[runs]]."]
     count = sum(row["readings"] for row in rows)
     part = Part("What was read", {"Readings": f"{count} in {len(runs)} run(s)"}, notes=notes)
     if runs:
@@ -86,15 +87,6 @@ def _settings(run: Run) -> str:
         volumes = run.withdrawals.series.values
         words.append(f"{len(volumes)} samples take {volumes.sum():g} from {run.withdrawals.volume}")
     return ", ".join(words)
-
-
-def _unused(runs: Sequence[Run], measurements: Mapping[str, Measurement]) -> list[str]:
-    taken, idle = columns_of(measurements), dict[str, None]()
-    for run in runs:
-        used = {name for column in taken for name in run.matches(column, taken)}
-        used |= {run.columns[name].error_column for name in used if name in run.columns}
-        idle |= {name: None for name in run.names if name not in used}
-    return [f"Columns that are not fitted: {', '.join(idle)}."] * bool(idle)
 
 
 def _readings(runs: Sequence[Run], observed: Sequence[Sequence[Observed]]) -> pd.DataFrame:

@@ -105,3 +105,61 @@ def test_withdrawn_samples_take_their_share_of_amounts():
     run = pb.read_run(columns, withdrawn={"column": "sample", "amounts": ["X"]}, set={"mu": 0})
     course = pb.simulate(model_of(bind([run], tank())[0], tank()), times=[1, 2, 3])
     assert course["V"] == pytest.approx([1, 0.9, 0.6]) and course["X"] == pytest.approx([1, 0.9, 0.6])
+
+
+def diluted():
+    model = tank("h")
+    model.rate(model.state("S", 10, unit="g/L"), model["F"] / model["V"] * (500 - model["S"]))
+    return model
+
+
+def test_boluses_mix_as_a_mass_balance_says():
+    columns = {"t": [0, 5, 9, 9, 20], "X": [1] * 5, "added (mL)": [50, None, 200, 200, 0]}
+    run = pb.read_run(columns, inputs={"F": {"column": "added", "bolus": True}})
+    course = pb.simulate(model_of(bind([run], diluted())[0], diluted()), times=[0, 5, 9, 20])
+    assert course["V"] == pytest.approx([1, 1.05, 1.05, 1.25], rel=1e-7)
+    assert course["S"] * course["V"] == pytest.approx([10, 35, 35, 135], rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["shooting", "collocation"])
+def test_a_fit_finds_the_feeds_strength_from_boluses(method):
+    model = build({"V": (1, "F"), "S": (10, "F/V*(Sf - S)")}, {"Sf": 300}, {"F": 0})
+    columns = {"t": [2, 6, 12], "S": [10, 60 / 1.1, 160 / 1.3], "added": [0.1, 0.2, None]}
+    run = pb.read_run(columns, inputs={"F": {"column": "added", "bolus": True}})
+    fit = pb.fit(model, run, ["Sf"], method=method, solver=ONE_START)
+    assert fit.parameters["Sf"].value == pytest.approx(500, rel=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_balance_gives_the_feed_through_a_refill(sign):
+    times = np.linspace(0, 20, 401)
+    weight = 900 - 60 * times + 800 * (times > 10) + np.random.default_rng(0).normal(0, 0.2, len(times))
+    weight[200] = 0  # the bottle is lifted off
+    columns = {"t": times, "X": np.ones(len(times)), "scale (g)": sign * weight}
+    run = pb.read_run(columns, inputs={"F": {"column": "scale", "balance": True, "density": 1.2}})
+    assert fed(run, [5, 20])[0] == pytest.approx([0.25, 1], rel=5e-3)
+    assert any("jumps at t = 10" in note for note in bind([run], tank())[0].notes)
+
+
+@pytest.mark.parametrize(
+    ("unit", "keys", "remedy"),
+    [
+        ("mL", {}, "`bolus = true`.*`total = true`.*`balance = true`"),
+        ("kg", {"balance": True}, "`density`"),
+        ("g/h", {}, "`density`"),
+        ("mL/min", {"total": True}, "a rate already"),
+        ("%", {}, "`factor`"),
+    ],
+)
+def test_a_feed_in_the_wrong_unit_names_its_column_and_the_key(unit, keys, remedy):
+    run = pb.read_run({"t": [0, 1], "X": [1, 1], f"pump ({unit})": [1, 2]}, inputs={"F": {"column": "pump", **keys}})
+    with pytest.raises(pb.InputError, match=f"'pump' is in {unit}, and 'F' is in L/h.*{remedy}"):
+        bind([run], tank())
+
+
+def test_a_unit_from_a_remark_or_a_format_holds_only_where_it_can(saved):
+    run = pb.read_run(saved("All values in mg/L\nt,X,V\n0,500,1.5\n1,600,1.6"))
+    (bound,) = bind([run], tank())
+    assert (bound.series("X").values[0], bound.series("V").values[0]) == (0.5, 1.5)
+    run = pb.read_run(saved({"data": [["t", "X"], [0, (0.97, "0%")]]}))
+    assert bind([run], build({"X": (1, 0)}))[0].series("X").values == pytest.approx([0.97])

@@ -3,36 +3,16 @@ import io
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
-from pyomo_bio.data import grid
+from pyomo_bio.data import grid, workbook
 from pyomo_bio.data.reader import read_run, read_runs
 from pyomo_bio.errors import InputError
 
 CLEAN = "t,X,S\n0,0.25,20\n1.5,0.5,\n26,1250.5,3.75\n"
 EXPECTED = {"X": ([0, 1.5, 26], [0.25, 0.5, 1250.5]), "S": ([0, 26], [20, 3.75])}
 STAMPS = "when,X,S\n{},0.25,20\n{},0.5,\n{},1250.5,3.75\n"
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="run.csv"):
-        path = tmp_path / name
-        if isinstance(content, dict):
-            book = openpyxl.Workbook()
-            book.remove(book.active)
-            for title, rows in content.items():
-                sheet = book.create_sheet(title)
-                for row in rows:
-                    sheet.append(row)
-            book.save(path := path.with_suffix(".xlsx"))
-        else:
-            path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return save
 
 
 def readings(run, names=("X", "S")):
@@ -145,8 +125,8 @@ def test_random_numbers_survive_every_notation(saved):
     ("text", "message", "keys", "expected"),
     [
         ("t;X\n0;1,234\n1;2", r"row 2, column 'X'.*1\.234 or 1234.*`decimal", {"decimal": ","}, ([0, 1], [1.234, 2])),
-        ('t,X\n0.5,2\n1,"1,234"', r"row 3, column 'X'.*`decimal", {"decimal": "."}, ([0.5, 1], [2, 1234])),
-        ("t;X\n0,5;1.234", r"row 2, column 'X'.*`decimal", {"decimal": ","}, ([0.5], [1234])),
+        ('t,X\n0,2.5\n1,"1,234"', r"row 3, column 'X'.*`decimal", {"decimal": "."}, ([0, 1], [2.5, 1234])),
+        ("t;X\n5;1.234", r"row 2, column 'X'.*`decimal", {"decimal": ","}, ([5], [1234])),
         ("d;X\n03.12.2020;1\n04.12.2020;2", r"row 3, column 'd'.*`dates", {"dates": "day-first"}, ([0, 24], [1, 2])),
         ("time,X\n45000.5,1\n45001,2", r"row 2.*`dates", {"dates": "serial"}, ([0, 12], [1, 2])),
         ("a,X\n1,2", "name it with `time`", {"time": "a"}, ([1], [2])),
@@ -176,13 +156,11 @@ def test_an_ambiguity_names_its_place_and_the_key_that_settles_it(saved, text, m
         ("t,X\n0,1\n,2\n3,4", "row 3, column 't'.*no time"),
         ("t,X\nca. 0,1\n1,2\n3,4", "row 2, column 't'"),
         ("t,X\n0,1\n1,2\nlate,4", "row 4, column 't'"),
-        ("t,X\n0,1\n1,2\nt,X\n0,3", "row 4, column 't'"),
         ("t,X\n0,1\n1,inf", "row 3, column 'X'"),
         ("t,X\n0,1\n1,1e999", "row 3, column 'X'"),
         ("t,X\n0,1\n1,1_0", "row 3, column 'X'"),
         ("t,X\n0,1\n1,2 3", "row 3, column 'X'"),
         ("t,X\n0,1\n1,#DIV/0!", "row 3, column 'X'"),
-        ("t,X\n0,1 g/L\n1,2 mg/L", "row 3, column 'X'.*one unit"),
         ('t,X,note\n0,1,"thin\n1,2,\n2,3,', "row 2 opens a quotation mark"),
         ("t,X\n13/01/2024,1\n01/14/2024,2", "row 3, column 't'.*no date"),
         ("t,X\n24/03/01,1\n24/03/02,2", "row 3, column 't'.*a year after"),
@@ -281,7 +259,7 @@ def test_size_limits(saved, monkeypatch):
         read_run(saved("t,X\n" + "1,2\n" * 2_000_001))
     with pytest.raises(InputError, match="5,000 columns"):
         read_run(saved("t" + ",X" * 5001 + "\n1" + ",2" * 5001))
-    monkeypatch.setattr(grid, "_MAX_UNPACKED", 10**6)
+    monkeypatch.setattr(workbook, "_MAX_UNPACKED", 10**6)
     with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", b" " * (10**6 + 1))
     with pytest.raises(InputError, match="may unpack to 1 MB"):

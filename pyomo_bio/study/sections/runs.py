@@ -9,6 +9,7 @@ from pyomo_bio.data.binding import bind
 from pyomo_bio.data.reader import read_runs
 from pyomo_bio.data.run import Run, distinctly_named
 from pyomo_bio.errors import InputError
+from pyomo_bio.estimation.review import checked_against_horizon
 from pyomo_bio.study.schema import Table
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class _File(Table):
 
 
 class _Timed(_File):
+    headings: list[str] | None = None
     time: str | None = None
     time_unit: str | None = None
     start: float | str | dt.datetime | dt.date | dt.time | None = None
@@ -35,6 +37,10 @@ class _Log(_Timed):
     column: str
     data: str | None = None
     total: bool = False
+    balance: bool = False
+    bolus: bool = False
+    duration: float | None = None
+    density: float | None = None
     factor: float | None = None
     unit: str | None = None
     interpolation: str | None = None
@@ -90,4 +96,9 @@ def build(study: Study) -> list[Run]:
             runs += read_runs(given.pop("data"), **given)
         except InputError as error:
             raise InputError(str(error), f"runs[{number}]") from None
-    return bind(distinctly_named(runs), study.model, study.measurements)
+    runs = bind(distinctly_named(runs), study.model, study.measurements)
+    if not study.has("batch"):
+        return runs
+    return [
+        checked_against_horizon(run, study.model, study.measurements, study.section("batch").horizon) for run in runs
+    ]
