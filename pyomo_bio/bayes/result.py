@@ -18,6 +18,7 @@ from pyomo_bio.probability.grid import DensityGrid
 from pyomo_bio.probability.joint import Joint
 from pyomo_bio.probability.mcmc import Diagnostics
 from pyomo_bio.probability.stored import as_record
+from pyomo_bio.result import Result
 from pyomo_bio.uncertainty.chaos import Expansion, polynomial_chaos
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ class SurrogateReport:
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Result):
     """What the runs say of the estimated values. Pass it on as `prior` or as `uncertain`.
 
     model: the model with the medians as its values.

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_bio import plotting
 from pyomo_bio.arrays import plain, plain_fields
 from pyomo_bio.errors import one_of
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +69,7 @@ class SolveRecord:
 
 
 @dataclass(frozen=True, eq=False)
-class BenchmarkResult:
+class BenchmarkResult(Result):
     problems: tuple[BenchmarkProblem, ...]
     trials: tuple[SolveRecord, ...]
 

@@ -22,6 +22,7 @@ from pyomo_bio.engine.shooting import Shooting, linearize
 from pyomo_bio.model.model import Model
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE
 from pyomo_bio.optimization.problem import Problem
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +42,7 @@ class Condition:
 
 
 @dataclass(frozen=True, eq=False)
-class Adequacy:
+class Adequacy(Result):
     """Whether the parameters that fit the batch at `decisions` also make those decisions the model's optimum.
 
     If not, the two-step method cannot settle there; `model_optimum` is where it would go next.

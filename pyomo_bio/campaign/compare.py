@@ -22,6 +22,7 @@ from pyomo_bio.errors import InputError, SolveError, whole
 from pyomo_bio.model.model import Model
 from pyomo_bio.optimization.problem import Problem, overridden
 from pyomo_bio.parallel import WorkersLike, run_all
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +57,7 @@ class Score:
 
 
 @dataclass(frozen=True, eq=False)
-class CampaignComparison:
+class CampaignComparison(Result):
     optimum: float
     decisions: Decided
     seeds: list[int]

@@ -12,6 +12,7 @@ from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.campaign.status import PLOTTED_DECISIONS, Decided, broken, flat
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.model.model import Model
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +41,7 @@ class BatchRecord:
 
 
 @dataclass(frozen=True, eq=False)
-class CampaignResult:
+class CampaignResult(Result):
     """`iterations` holds the recommendation after each iteration, and `batches` every plant batch, probes too.
 
     `predicted_objective` is what the method expects of its last recommendation, and `solves` counts the programs

@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_bio import plotting
 from pyomo_bio.arrays import plain_fields
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,7 +76,7 @@ class Told:
 
 
 @dataclass(frozen=True, eq=False)
-class CampaignStatus:
+class CampaignStatus(Result):
     """`recommendation` is the best operation known at the last `ask`; a request may differ from it to explore."""
 
     method: str
@@ -104,6 +105,12 @@ class CampaignStatus:
             }
             for told in self.batches
         )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        import pandas as pd
+
+        waiting = [{"batch": item.number, "kind": item.kind, **flat(item.decisions)} for item in self.open]
+        return {"Told": self.to_frame(), "Open": pd.DataFrame(waiting)}
 
     def plot(self) -> Figure:
         """The measured objective and the decisions, batch by batch."""

@@ -15,6 +15,7 @@ from pyomo_bio.data import names
 from pyomo_bio.data.cells import ABOVE, BELOW, EXACT
 from pyomo_bio.data.units import converted
 from pyomo_bio.errors import InputError
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +89,7 @@ class Series:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Result):
     """The readings of one batch by column, and in `set` the inputs and initial values that it was run with.
 
     unreadable: why a column holds no numbers. That is an error only if the column is used.

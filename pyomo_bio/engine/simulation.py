@@ -21,6 +21,7 @@ from pyomo_bio.model.profile import Profile, SymbolicProfile
 from pyomo_bio.model.timeline import SAME_TIME, end_for_reading
 from pyomo_bio.ode.layout import Side
 from pyomo_bio.ode.trajectory import Shift, Trajectory
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +32,7 @@ _CURVE_POINTS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Result):
     """States, inputs and definitions at `times`.
 
     `sensitivities[name][by]` is the derivative of `name` by a parameter, an input or an initial value at each

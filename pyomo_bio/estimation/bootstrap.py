@@ -16,6 +16,7 @@ from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.parallel import WorkersLike, run_all
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,7 @@ _SHOWN = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Bootstrap:
+class Bootstrap(Result):
     """`samples` holds each parameter's estimates from the resampled fits, without the `failed` ones."""
 
     estimates: dict[str, float]

@@ -12,6 +12,7 @@ from scipy import special
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.plots import residual_figure
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,9 +37,11 @@ class ResidualCheck:
 
 
 @dataclass(frozen=True, eq=False)
-class ResidualChecks:
+class ResidualChecks(Result):
     rows: tuple[ResidualCheck, ...]
     _fit: LinearizedFit = field(repr=False)
+
+    _also_shown = ("verdict",)
 
     @property
     def structure_is_wrong(self) -> bool:

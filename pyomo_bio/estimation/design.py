@@ -29,9 +29,10 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.decided import recipe_frame
-from pyomo_bio.optimization.operation import LimitStatus, Operation
+from pyomo_bio.optimization.operation import LimitStatus, Operation, limits_frame
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import SolverOptions
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +55,7 @@ class Precision:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Result):
     """The most informative batch. `model` has the decisions as its values.
 
     gain: the D-efficiency against a batch with the model's own settings, (det designed / det nominal)^(1/p).
@@ -76,6 +77,12 @@ class Design:
 
     def to_frame(self) -> pd.DataFrame:
         return recipe_frame(self.decisions, self.model)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        import pandas as pd
+
+        errors = pd.DataFrame({"parameter": name, **plain(item)} for name, item in self.parameters.items())
+        return {"Decisions": self.to_frame(), "Standard errors": errors, "Limits": limits_frame(self.limits)}
 
     def plot(self) -> Figure:
         """The decided profiles, and the measured quantities with their samples."""

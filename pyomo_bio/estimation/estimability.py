@@ -13,6 +13,7 @@ from scipy import linalg
 from pyomo_bio import plotting
 from pyomo_bio.arrays import plain
 from pyomo_bio.estimation.linearized_fit import LinearizedFit
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +36,7 @@ class Ranked:
 
 
 @dataclass(frozen=True)
-class Estimability:
+class Estimability(Result):
     """The unknowns, from the best determined to the worst."""
 
     rows: tuple[Ranked, ...]

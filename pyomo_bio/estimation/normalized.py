@@ -21,6 +21,7 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import name_of, names_of
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE
 from pyomo_bio.options import SolverOptions
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +45,7 @@ class Sensitivity:
 
 
 @dataclass(frozen=True, eq=False)
-class NormalizedFit:
+class NormalizedFit(Result):
     """`error` sums, over the quantities, the mean square error divided by the square of the largest reading."""
 
     error: float

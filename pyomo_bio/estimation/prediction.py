@@ -19,6 +19,7 @@ from pyomo_bio.estimation.plots import time_label
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +43,7 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class Prediction(Result):
     times: Array
     bands: dict[str, Band]
     level: float

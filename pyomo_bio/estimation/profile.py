@@ -18,6 +18,7 @@ from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.model.names import names_of
 from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike, run_all
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +43,7 @@ class ProfileInterval:
 
 
 @dataclass(frozen=True, eq=False)
-class Profiles:
+class Profiles(Result):
     """An interval holds the values whose `rise` is below `threshold`."""
 
     parameters: dict[str, ProfileInterval]

@@ -22,6 +22,7 @@ from pyomo_bio.estimation.review import reading_notes
 from pyomo_bio.estimation.validation import CrossValidation, cross_validate
 from pyomo_bio.model.model import Model
 from pyomo_bio.parallel import WorkersLike
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +32,7 @@ _LISTED_UNKNOWNS = 200  # past this, the matrices would make the JSON many megab
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Result):
     """A fitted model.
 
     objective: the weighted sum of squares.

@@ -15,6 +15,7 @@ from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike, run_all
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,9 +36,11 @@ class HeldOut:
 
 
 @dataclass(frozen=True, eq=False)
-class CrossValidation:
+class CrossValidation(Result):
     runs: dict[str, HeldOut]
     _problem: FitProblem = field(repr=False)
+
+    _also_shown = ("fitted", "predicted")
 
     @property
     def fitted(self) -> float:

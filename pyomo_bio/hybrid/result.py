@@ -20,6 +20,7 @@ from pyomo_bio.hybrid.support import Support, band
 from pyomo_bio.hybrid.training import Points
 from pyomo_bio.hybrid.validation import Validation
 from pyomo_bio.model.model import Model
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +38,7 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False)
-class Hybrid:
+class Hybrid(Result):
     """The result of `learn_rates`.
 
     model: the model with the learned rates and their regions, which every other method takes as it is.

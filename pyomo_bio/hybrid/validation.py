@@ -20,6 +20,7 @@ from pyomo_bio.hybrid.problem import HybridProblem
 from pyomo_bio.hybrid.storage import with_rates
 from pyomo_bio.model.model import Model
 from pyomo_bio.parallel import WorkersLike, run_all
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +47,7 @@ class HeldOutPrediction:
 
 
 @dataclass(frozen=True)
-class Validation:
+class Validation(Result):
     predictions: tuple[HeldOutPrediction, ...]
 
     @property

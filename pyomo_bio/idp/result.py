@@ -14,6 +14,7 @@ from pyomo_bio.idp.search import Search
 from pyomo_bio.idp.stages import Staging
 from pyomo_bio.model.decisions import Constant, Decisions, Stages
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +39,7 @@ class Work:
 
 
 @dataclass(frozen=True, eq=False)
-class IdpResult:
+class IdpResult(Result):
     """The best restart. Its figures come from the kernels at a fine tolerance, and from no independent check.
 
     vary: what varies, with the stages that were found; `vector` holds its values.

@@ -240,6 +240,11 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_systems": {}}
 
+    def _repr_html_(self) -> str:
+        from pyomo_bio.model.display import model_html  # late, since it loads pandas
+
+        return model_html(self)
+
     def __repr__(self) -> str:
         groups: dict[str, Mapping[str, Any]] = {
             "states": self.states,

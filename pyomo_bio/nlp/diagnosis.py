@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.nlp.translate import Nlp
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,7 @@ _EXTREME = 1e8
 
 
 @dataclass(frozen=True)
-class Diagnosis:
+class Diagnosis(Result):
     """`findings` are sentences that name components. Those on structure need IDAES: see `with_idaes`."""
 
     degrees_of_freedom: int

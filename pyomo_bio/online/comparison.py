@@ -13,6 +13,7 @@ from pyomo_bio import plotting
 from pyomo_bio.arrays import plain
 from pyomo_bio.online.result import changing, course_panels
 from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +25,7 @@ def case_text(case: Mapping[str, float]) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class ControlComparison:
+class ControlComparison(Result):
     """`batches` has a record of every simulated batch, and `policies` the arcs and gains of tracking controllers."""
 
     batches: tuple[dict[str, Any], ...] = field(repr=False)

@@ -11,7 +11,8 @@ import numpy as np
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.model.constraints import Constraint
-from pyomo_bio.optimization.operation import LimitStatus, Operation, Outcome
+from pyomo_bio.optimization.operation import LimitStatus, Operation, Outcome, limits_frame
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +39,7 @@ def changing(values: Mapping[str, Any]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class ControlledBatch:
+class ControlledBatch(Result):
     """A simulated batch. The objective, the limits and `values` are the plant's true ones, free of noise.
 
     notes, counts: what the controller had to say, and its tally of solves.
@@ -68,6 +69,9 @@ class ControlledBatch:
         import pandas as pd
 
         return pd.DataFrame({"t": self.times, **self.values})
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Limits": limits_frame(self.limits), "Time series": self.to_frame()}
 
     def plot(self) -> Figure:
         """All that changes, with the readings as dots and the controller's estimates dashed."""

@@ -17,6 +17,7 @@ from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.decisions import Stages
 from pyomo_bio.optimization.arcs_prices import NEAR, Price, at_bounds, prices_of
 from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,7 +64,7 @@ class FoundArc:
 
 
 @dataclass(frozen=True)
-class Structure:
+class Structure(Result):
     """The arcs of every staged input, in order, and the price of every limit and active bound."""
 
     arcs: tuple[FoundArc, ...]

@@ -12,6 +12,7 @@ from pyomo_bio.engine.solution import Verification
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.operation import Operation, Outcome
+from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +58,7 @@ class DecidedBatch:
         )
 
 
-class DecidedResult:
+class DecidedResult(Result):
     """The base of results that are a batch to run. Each lists these fields itself, since their order is public."""
 
     decisions: dict[str, float | Profile]

@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -24,6 +24,10 @@ from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.parser import as_expression
 from pyomo_bio.ode.trajectory import Shift, Trajectory
 from pyomo_bio.optimization.problem import ONE_OBJECTIVE, Problem
+from pyomo_bio.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ACTIVE_TOLERANCE = 1e-3  # of a constraint's scale; ten times the violation that passes
 
@@ -62,7 +66,7 @@ def status_of(constraint: Constraint, kind: str, values: Array) -> LimitStatus:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Result):
     """What a batch with given decisions achieves."""
 
     objective: float
@@ -72,6 +76,20 @@ class Outcome:
     def violations(self) -> dict[str, float]:
         """By how much each broken limit is passed."""
         return {status.limit: status.violation for status in self.limits if status.broken}
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each limit."""
+        return limits_frame(self.limits)
+
+
+def limits_frame(limits: Sequence[LimitStatus]) -> pd.DataFrame:
+    import pandas as pd
+
+    rows = []
+    for status in limits:
+        state = "broken" if status.broken else "active" if status.active else "slack"
+        rows.append((status.limit, status.kind, status.value, state))
+    return pd.DataFrame(rows, columns=["limit", "kind", "value", "state"])
 
 
 class Operation:

@@ -15,9 +15,10 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.arcs import Structure, find_structure
 from pyomo_bio.optimization.decided import DecidedBatch, DecidedResult
-from pyomo_bio.optimization.operation import LimitStatus
+from pyomo_bio.optimization.operation import LimitStatus, limits_frame
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from pyomo_bio.idp.result import IdpResult
@@ -51,6 +52,9 @@ class Optimum(DecidedResult):
         keys = ("objective", "decisions", "horizon", "limits", "structure", "verification")
         solved_by = {"method": self.verification.method, "solver": self.verification.solver}
         return {**plain({key: getattr(self, key) for key in keys}), **solved_by}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Decisions": self.to_frame(), "Limits": limits_frame(self.limits)}
 
     def plot(self) -> Figure:
         """The decided profiles and the states, with the limits on them."""

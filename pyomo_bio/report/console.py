@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from pyomo_bio.report.report import Report
+from pyomo_bio.result import cell_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,16 +35,6 @@ def show(report: Report) -> None:
         for note in part.notes:
             console.print(Text(f"  {cell_text(note)}", style="yellow"), soft_wrap=True)
         console.print()
-
-
-def cell_text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "-"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    return "".join(character if character.isprintable() else " " for character in str(value))
 
 
 def _show_table(console: Console, frame: pd.DataFrame) -> None:

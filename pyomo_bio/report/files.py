@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 from pyomo_bio import progress
 from pyomo_bio.arrays import plain
 from pyomo_bio.errors import InputError
-from pyomo_bio.report.console import cell_text
 from pyomo_bio.report.report import Report
+from pyomo_bio.result import cell_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,6 +12,7 @@ from pyomo_bio.estimation.bootstrap import Bootstrap
 from pyomo_bio.estimation.profile import Profiles
 from pyomo_bio.estimation.result import Fit, linearization_of
 from pyomo_bio.estimation.validation import CrossValidation
+from pyomo_bio.optimization.operation import limits_frame
 from pyomo_bio.report.report import Part, verification_facts
 
 if TYPE_CHECKING:
@@ -124,7 +125,6 @@ def validation_part(result: CrossValidation) -> Part:
 
 
 def design_part(result: Design) -> Part:
-    from pyomo_bio.report.optimum import limits_frame
 
     rows = [(name, item.value, item.now, item.nominal, item.designed) for name, item in result.parameters.items()]
     errors = ["stderr now", "after the model's own settings", "after the design"]

@@ -11,8 +11,8 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import pyomo_bio
-from pyomo_bio.report.console import cell_text
 from pyomo_bio.report.report import Part, Report
+from pyomo_bio.result import cell_text
 
 if TYPE_CHECKING:
     import pandas as pd

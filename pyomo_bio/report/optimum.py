@@ -2,18 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-import pandas as pd
-
-from pyomo_bio.optimization.operation import LimitStatus, Outcome
+from pyomo_bio.optimization.operation import Outcome, limits_frame
 from pyomo_bio.optimization.result import Optimum
 from pyomo_bio.report.report import Part, verification_facts
-
-
-def limits_frame(limits: Sequence[LimitStatus]) -> pd.DataFrame:
-    rows = [(s.limit, s.kind, s.value, "broken" if s.broken else "active" if s.active else "slack") for s in limits]
-    return pd.DataFrame(rows, columns=["limit", "kind", "value", "state"])
 
 
 def structure_facts(result: Optimum) -> dict[str, str]:

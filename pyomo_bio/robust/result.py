@@ -19,6 +19,7 @@ from pyomo_bio.uncertainty.chaos import Expansion
 from pyomo_bio.uncertainty.propagation import Spread, draw_band, propagate
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -108,6 +109,12 @@ class RobustOptimum(DecidedResult):
     def to_dict(self) -> dict[str, Any]:
         keys = "criterion objective decisions horizon check nominal nodes order expansion backoffs history notes"
         return dict(plain({key: getattr(self, key) for key in [*keys.split(), "verification"]}))
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        import pandas as pd
+
+        limits = pd.DataFrame(self.check.limits, columns=["limit", "kind", "asked", "probability"])
+        return {"Decisions": self.to_frame(), f"Limits, in {self.check.samples:,} fresh batches": limits}
 
     def plot(self) -> Figure:
         """The objective and the profiles beside the nominal optimum's, and the band that holds 95% of the batches."""

@@ -21,6 +21,7 @@ from pyomo_bio.probability.designs import (
     even_normals,
     node_count,
 )
+from pyomo_bio.result import Result
 from pyomo_bio.uncertainty.descriptions import as_joint
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ _ROUNDING = 1e-9  # a spread below this share of the mean counts as none
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class Expansion(Result):
     """A function as a sum of orthonormal polynomials in independent variables, one for each of `names`.
 
     For correlated values, variable k stands for what is left of value k once those before it are known.
@@ -45,6 +46,8 @@ class Expansion:
     error: float
     runs: int
     _design: NodeDesign = field(repr=False)
+
+    _also_shown = ("order", "mean", "sd")
 
     @property
     def order(self) -> int:

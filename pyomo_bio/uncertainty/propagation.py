@@ -16,6 +16,7 @@ from pyomo_bio.errors import InputError, IntegrationError, located, one_of, whol
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 from pyomo_bio.options import checked_seed
+from pyomo_bio.result import Result
 from pyomo_bio.uncertainty.descriptions import for_model
 from pyomo_bio.uncertainty.sweep import TOLERANCE, Sweep
 from pyomo_bio.uncertainty.variations import MAX_SAMPLES, Variations
@@ -30,7 +31,7 @@ _BAND = 0.025
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Spread(Result):
     """The distribution of each output at `times`. `lower` and `upper` enclose the central 95%.
 
     covariance: (times, outputs, outputs), in the order of `mean`.
