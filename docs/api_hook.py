@@ -29,8 +29,13 @@ def on_page_markdown(markdown, page, **_):
         return markdown
     for name in pyomo_bio.__all__:
         item = getattr(pyomo_bio, name)
+        if inspect.ismodule(item):
+            continue
         markdown += "\n" + _entry(2, name, item)
         for member in vars(item) if inspect.isclass(item) else ():
             if not member.startswith("_") and inspect.isroutine(getattr(item, member)):
                 markdown += _entry(3, f"{name}.{member}", getattr(item, member))
+    markdown += "\n" + _entry(2, "types", pyomo_bio.types).partition("They are listed")[0]
+    for name in pyomo_bio.types.__all__:
+        markdown += _entry(3, f"types.{name}", getattr(pyomo_bio.types, name))
     return markdown

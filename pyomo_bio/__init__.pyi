@@ -1,4 +1,5 @@
-# The one list of public names.
+# The one list of public names. types.pyi adds the classes that their signatures and fields lead to.
+from . import types as types
 from .bayes.posterior import posterior as posterior
 from .bayes.result import Posterior as Posterior
 from .bench.result import BenchmarkResult as BenchmarkResult

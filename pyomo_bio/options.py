@@ -7,13 +7,14 @@ import time
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, get_args
 
 from pyomo_bio.errors import InputError, SolveError, one_of, positive, whole
 from pyomo_bio.library import shipped
 from pyomo_bio.parallel import WorkersLike, as_workers
 
-METHODS = ("collocation", "shooting")
+Transcription = Literal["collocation", "shooting"]
+METHODS = get_args(Transcription)
 BUILT_IN = "pyomo_bio.ipopt"
 MAX_ELEMENTS = 4000  # over all trajectories of a program
 _ABOUT_FILES = re.compile(r"(?i)^solver$|exec|file(_?name)?$|lib$|dir$|path$|^(out|log)(name|file)|_output$|dump")

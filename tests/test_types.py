@@ -9,6 +9,9 @@ from functools import cached_property
 
 import pyomo_bio as pb
 
+# The package's own modules call these. They have no underscore, but what they take and give is no promise.
+INTERNAL = {"Estimator.observer", "Posterior.of", "RobustOptimum.of"}
+
 
 def namespace(module_name):
     """A module's names, with those that it imports only for annotations."""
@@ -35,8 +38,9 @@ def annotations(item):
                 own = vars(base).get("__annotations__", {})
                 yield from ((base.__module__, text) for name, text in own.items() if is_public(name))
                 for name, member in vars(base).items():
-                    if is_public(name) and not (name == "__init__" and hasattr(base, "__dataclass_fields__")):
-                        yield from annotations(member) if not inspect.isclass(member) else ()
+                    generated = name == "__init__" and hasattr(base, "__dataclass_fields__")
+                    if is_public(name) and not generated and f"{base.__name__}.{name}" not in INTERNAL:
+                        yield from () if inspect.isclass(member) else annotations(member)
     elif isinstance(item, property | cached_property | staticmethod | classmethod):
         yield from annotations(getattr(item, "fget", None) or getattr(item, "func", None) or item.__func__)
     elif inspect.isfunction(item):
@@ -51,8 +55,12 @@ def own_classes(hint):
         yield from own_classes(part)
 
 
+def exported():
+    return {getattr(module, name) for module in (pb, pb.types) for name in module.__all__}
+
+
 def reachable():
-    found, waiting, namespaces = set(), [getattr(pb, name) for name in pb.__all__], {}
+    found, waiting, namespaces = set(), list(exported()), {}
     while waiting:
         for module_name, text in annotations(waiting.pop()):
             if module_name not in namespaces:
@@ -67,8 +75,7 @@ def reachable():
 
 
 def test_each_class_in_a_public_signature_or_field_is_exported():
-    exported = {getattr(module, name) for module in (pb, pb.types) for name in module.__all__}
     found = reachable()
     assert {pb.types.Verification, pb.types.Estimate, pb.types.Phase} <= found
-    missing = sorted(f"{item.__module__}.{item.__name__}" for item in found - exported)
+    missing = sorted(f"{item.__module__}.{item.__name__}" for item in found - exported())
     assert missing == [], "list these in pyomo_bio/types.pyi"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import casadi as ca
 import numpy as np
@@ -24,7 +24,7 @@ from pyomo_bio.errors import InputError, SolveError, located, one_of, whole
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import Bounds
+from pyomo_bio.model.names import Bounds, Names
 from pyomo_bio.model.system import column
 from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.probability import mcmc
@@ -35,7 +35,8 @@ from pyomo_bio.probability.mixture import covariance_root, describe
 from pyomo_bio.probability.surrogate import MultiResolution, Surrogate
 from pyomo_bio.uncertainty.linearized import near_bounds
 
-METHODS = ("auto", "grid", "mcmc")
+PosteriorMethod = Literal["auto", "grid", "mcmc"]
+METHODS = get_args(PosteriorMethod)
 _SCANNED = 512
 _RIVAL = 8.0  # a scanned point within this of the best log density must not be left out
 _CHECKED_POINTS = 64
@@ -47,14 +48,14 @@ _TRUSTED_SHAPE = 0.2
 def posterior(
     model: Model,
     runs: Run | Iterable[Run],
-    estimate: Iterable[Any] = (),
+    estimate: Names = (),
     *,
     prior: Any = None,
     measurements: Mapping[str, Measurement] | None = None,
-    per_run: Iterable[Any] = (),
-    log: Iterable[Any] = (),
+    per_run: Names = (),
+    log: Names = (),
     bounds: Mapping[str, Bounds] | None = None,
-    method: str = "auto",
+    method: PosteriorMethod = "auto",
     surrogate: Surrogate | bool = False,
     samples: int = 2000,
     max_steps: int = 20_000,

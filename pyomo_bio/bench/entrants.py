@@ -60,7 +60,7 @@ def entrants(
 
 
 @functools.cache
-def warm_up(method: str) -> None:
+def warm_up(method: Any) -> None:
     """Load a method's libraries and compiled code, so that the first problem is not charged for them."""
     model = Model("warm-up")
     model.rate(model.state("x", 1.0), model.input("u", 0.0, bounds=(-1, 1)))

@@ -14,7 +14,7 @@ from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain_fields
 from pyomo_bio.campaign.campaign import Campaign
 from pyomo_bio.campaign.plant import SimulatedPlant
-from pyomo_bio.campaign.result import ALLOWED
+from pyomo_bio.campaign.result import ALLOWED, overshoot, reaches
 from pyomo_bio.campaign.setup import CampaignKeywords, Setup
 from pyomo_bio.campaign.simulate import simulate_campaign
 from pyomo_bio.campaign.status import Decided
@@ -157,8 +157,8 @@ def _campaign(model: Model, plant: Model, target: float, task: tuple[dict[str, A
         "vectors": [setup.decisions.vector(record.decisions) for record in recommended],
         "final": recommended[-1].plant_objective,
         "objectives": [record.plant_objective for record in result.batches],
-        "overshoots": [record.overshoot(setup) for record in result.batches],
-        "count": next((k for k, record in enumerate(result.batches, 1) if record.reaches(target, setup)), None),
+        "overshoots": [overshoot(record, setup) for record in result.batches],
+        "count": next((k for k, record in enumerate(result.batches, 1) if reaches(record, target, setup)), None),
     }
 
 

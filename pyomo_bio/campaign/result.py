@@ -32,12 +32,14 @@ class BatchRecord:
     violations: dict[str, float]
     parameters: dict[str, float]  # the updated ones, as the model had them then
 
-    def overshoot(self, setup: Setup) -> float:
-        """The largest violation, as a share of its constraint's scale."""
-        return max((self.violations.get(item.text, 0) / item.scale for item in setup.constraints), default=0.0)
 
-    def reaches(self, target: float, setup: Setup) -> bool:
-        return setup.operation.sign * (self.plant_objective - target) <= 0 and self.overshoot(setup) <= ALLOWED
+def overshoot(record: BatchRecord, setup: Setup) -> float:
+    """The largest violation, as a share of its constraint's scale."""
+    return max((record.violations.get(item.text, 0) / item.scale for item in setup.constraints), default=0.0)
+
+
+def reaches(record: BatchRecord, target: float, setup: Setup) -> bool:
+    return setup.operation.sign * (record.plant_objective - target) <= 0 and overshoot(record, setup) <= ALLOWED
 
 
 @dataclass(frozen=True, eq=False)

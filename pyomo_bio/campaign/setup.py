@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,13 +18,22 @@ from pyomo_bio.errors import InputError, IntegrationError, finite, located, one_
 from pyomo_bio.estimation.observations import checked_measurements
 from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import name_of, names_of
+from pyomo_bio.model.names import Names, name_of, names_of
 from pyomo_bio.model.timeline import SAME_TIME
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.problem import PROBLEM_KEYS, Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import METHODS as TRANSCRIPTIONS
-from pyomo_bio.options import SolverOptions, checked_seed
+from pyomo_bio.options import SolverOptions, Transcription, checked_seed
 
+CampaignMethod = Literal[
+    "pooled",
+    "two-step",
+    "gradient-correction",
+    "extended-correction",
+    "weighted-gradient",
+    "modifier-adaptation",
+    "evolutionary",
+]
 _DEFAULT_SAMPLES = 24
 _DEFAULT_PROBE = 0.005  # of a decision's range
 _TOLERANCES = {"parameters": 0.01, "divergence": 0.1}
@@ -37,14 +46,14 @@ class CampaignKeywords(ProblemKeywords, total=False):
     samples: Iterable[float] | None
     measurements: Mapping[str, Measurement] | None
     solver: SolverOptions | None
-    method: str
-    update: Iterable[Any]
-    free: Iterable[Any]
+    method: CampaignMethod
+    update: Names
+    free: Names
     probe: Mapping[str, float]
     safe_probes: bool
     step_limit: float
     truncation: float
-    correction: str
+    correction: Literal["linear", "quadratic"]
     weights: Mapping[str, float]
     gradient_weight: float
     gain: float
@@ -52,10 +61,10 @@ class CampaignKeywords(ProblemKeywords, total=False):
     separation: float
     exploration: float
     backoff: float
-    stop: str
+    stop: Literal["parameters", "divergence"]
     tolerance: float
     robust: Mapping[str, Any]
-    transcription: str
+    transcription: Transcription
 
 
 @dataclass(frozen=True)

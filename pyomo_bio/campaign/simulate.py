@@ -9,7 +9,7 @@ from typing import Unpack
 from pyomo_bio import progress
 from pyomo_bio.campaign.campaign import Campaign
 from pyomo_bio.campaign.plant import SimulatedPlant, Truth
-from pyomo_bio.campaign.result import BatchRecord, CampaignResult
+from pyomo_bio.campaign.result import BatchRecord, CampaignResult, reaches
 from pyomo_bio.campaign.setup import CampaignKeywords
 from pyomo_bio.campaign.status import Decided
 from pyomo_bio.data.run import Run
@@ -63,7 +63,7 @@ def simulate_campaign(
         return BatchRecord(iteration, kind, decisions, float(truth.outcome[0]), truth.violations, learner.parameters())
 
     def on_target(made: BatchRecord) -> bool:
-        return target is not None and made.reaches(target, setup)
+        return target is not None and reaches(made, target, setup)
 
     recommendations: list[BatchRecord] = []
     made: list[BatchRecord] = []

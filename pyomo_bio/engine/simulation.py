@@ -16,7 +16,7 @@ from pyomo_bio.engine.shooting import linearize
 from pyomo_bio.errors import InputError, finite, located, positive, unknown
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import name_of, names_of
+from pyomo_bio.model.names import Names, name_of, names_of
 from pyomo_bio.model.profile import Profile, SymbolicProfile
 from pyomo_bio.model.timeline import SAME_TIME, end_for_reading
 from pyomo_bio.ode.layout import Side
@@ -75,7 +75,7 @@ def simulate(
     *,
     times: Iterable[float] | None = None,
     set: Mapping[str, Any] | None = None,
-    sensitivities: Iterable[Any] = (),
+    sensitivities: Names = (),
 ) -> Simulation:
     """Integrate a model from time 0 to `horizon`, or to the last of `times`.
 

@@ -26,7 +26,7 @@ from pyomo_bio.estimation.result import Fit, linearization_of
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import names_of
+from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.decided import recipe_frame
 from pyomo_bio.optimization.operation import LimitStatus, Operation, limits_frame
@@ -103,7 +103,7 @@ def design_experiment(
     *,
     problem: Problem | None = None,
     samples: int | Iterable[float] = 12,
-    estimate: Iterable[Any] = (),
+    estimate: Names = (),
     measurements: Mapping[str, Measurement] | None = None,
     seed: int = 0,
     solver: SolverOptions | None = None,

@@ -23,8 +23,8 @@ from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.estimation.result import Fit
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import Bounds
-from pyomo_bio.options import METHODS, SolverOptions
+from pyomo_bio.model.names import Bounds, Names
+from pyomo_bio.options import METHODS, SolverOptions, Transcription
 from pyomo_bio.parallel import WorkersLike, run_all
 
 MAX_UNKNOWNS = 5000
@@ -35,14 +35,14 @@ _MANY_RUNS = 20
 def fit(
     model: Model,
     runs: Run | Iterable[Run],
-    estimate: Iterable[Any] = (),
+    estimate: Names = (),
     *,
     measurements: Mapping[str, Measurement] | None = None,
-    per_run: Iterable[Any] = (),
-    log: Iterable[Any] = (),
+    per_run: Names = (),
+    log: Names = (),
     bounds: Mapping[str, Bounds] | None = None,
     select: bool = False,
-    method: str | None = None,
+    method: Transcription | None = None,
     seed: int = 0,
     solver: SolverOptions | None = None,
     workers: WorkersLike = None,
@@ -62,7 +62,8 @@ def fit(
     problem = FitProblem(model, runs, estimate, measurements, per_run, log, bounds)
     if len(problem.unknowns) > MAX_UNKNOWNS:
         raise InputError(f"a fit may have {MAX_UNKNOWNS} unknowns, not {len(problem.unknowns)}; split it", "per_run")
-    method = one_of(method or ("shooting" if len(problem.runs) > _MANY_RUNS else "collocation"), METHODS, "method")
+    method = method or ("shooting" if len(problem.runs) > _MANY_RUNS else "collocation")
+    one_of(method, METHODS, "method")
     fitted = functools.partial(_fitted, seed=seed, solver=solver, workers=workers)
     if not select:
         return fitted(problem, method)

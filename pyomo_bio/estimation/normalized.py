@@ -18,9 +18,9 @@ from pyomo_bio.errors import InputError
 from pyomo_bio.estimation.fit import fit
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import name_of, names_of
+from pyomo_bio.model.names import Names, name_of, names_of
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE
-from pyomo_bio.options import SolverOptions
+from pyomo_bio.options import SolverOptions, Transcription
 from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
@@ -80,10 +80,10 @@ class NormalizedFit(Result):
 def normalized_fit(
     model: Model,
     runs: Run | Iterable[Run],
-    estimate: Iterable[Any] = (),
+    estimate: Names = (),
     *,
     measurements: Mapping[str, Measurement] | None = None,
-    method: str = "shooting",
+    method: Transcription = "shooting",
     seed: int = 0,
     solver: SolverOptions | None = None,
 ) -> NormalizedFit:

@@ -18,7 +18,7 @@ from pyomo_bio.estimation.observations import Observed, last_time
 from pyomo_bio.estimation.plots import time_label
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import names_of
+from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.result import Result
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def predict(
     times: Iterable[float] | None,
     run: str | None,
     changes: Mapping[str, Any],
-    names: Iterable[Any],
+    names: Names,
     level: float,
 ) -> Prediction:
     problem, quantile, runs = fit.problem, fit.quantile(level), list(fit.run_models)

@@ -19,7 +19,7 @@ from pyomo_bio.errors import InputError, interval, located, unknown
 from pyomo_bio.estimation.observations import Observed, checked_measurements, last_time, observe, require_columns
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model, system_of
-from pyomo_bio.model.names import Bounds, name_of, names_of
+from pyomo_bio.model.names import Bounds, Names, name_of, names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.ode.trajectory import Shift
 from pyomo_bio.options import SolverOptions
@@ -50,10 +50,10 @@ class FitProblem:
         self,
         model: Model,
         runs: Run | Iterable[Run],
-        estimate: Iterable[Any] = (),
+        estimate: Names = (),
         measurements: Mapping[str, Any] | None = None,
-        per_run: Iterable[Any] = (),
-        log: Iterable[Any] = (),
+        per_run: Names = (),
+        log: Names = (),
         bounds: Mapping[str, Bounds] | None = None,
     ) -> None:
         listed = [runs] if isinstance(runs, Run) else list(runs)

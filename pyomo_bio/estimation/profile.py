@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from pyomo_bio.arrays import Array, plain
 from pyomo_bio.errors import InputError, SolveError, unknown
 from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem
-from pyomo_bio.model.names import names_of
+from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.options import SolverOptions
 from pyomo_bio.parallel import WorkersLike, run_all
 from pyomo_bio.result import Result
@@ -88,7 +87,7 @@ class _Side:
     least: float
 
 
-def profile(fit: LinearizedFit, names: Iterable[Any], level: float, workers: WorkersLike) -> Profiles:
+def profile(fit: LinearizedFit, names: Names, level: float, workers: WorkersLike) -> Profiles:
     problem, quantile = fit.problem.changed(starts=fit.values), fit.quantile(level)
     if not fit.variance > 0:
         raise InputError("the residuals say nothing of the noise, so there is no likelihood; state each `sd`")

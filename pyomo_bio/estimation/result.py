@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from pyomo_bio.estimation.profile import Profiles, profile
 from pyomo_bio.estimation.review import reading_notes
 from pyomo_bio.estimation.validation import CrossValidation, cross_validate
 from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import Names
 from pyomo_bio.parallel import WorkersLike
 from pyomo_bio.result import Result
 
@@ -85,7 +86,7 @@ class Fit(Result):
         """The unknowns from the best determined to the worst; after `select`, the held ones too."""
         return self._ranking or rank(self._linearized)
 
-    def profile(self, names: Iterable[Any] = (), *, level: float = 0.95, workers: WorkersLike = None) -> Profiles:
+    def profile(self, names: Names = (), *, level: float = 0.95, workers: WorkersLike = None) -> Profiles:
         """Profile-likelihood intervals, which hold where the model is far from linear in its parameters."""
         return profile(self._linearized, names, level, workers)
 
@@ -93,7 +94,7 @@ class Fit(Result):
         self,
         samples: int = 200,
         *,
-        resample: str = "residuals",
+        resample: Literal["residuals", "runs"] = "residuals",
         level: float = 0.95,
         seed: int = 0,
         workers: WorkersLike = None,
@@ -111,7 +112,7 @@ class Fit(Result):
         *,
         run: str | None = None,
         set: Mapping[str, Any] | None = None,
-        names: Iterable[Any] = (),
+        names: Names = (),
         level: float = 0.95,
     ) -> Prediction:
         """States or definitions with their bands, for a fitted `run` or for a new batch with the values in `set`."""

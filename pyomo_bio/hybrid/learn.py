@@ -23,6 +23,7 @@ from pyomo_bio.hybrid.support import region_of, support_of, visited
 from pyomo_bio.hybrid.training import OUTLIER
 from pyomo_bio.hybrid.validation import cross_validate, held_out
 from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import Names
 from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.parallel import WorkersLike
 
@@ -35,8 +36,8 @@ def learn_rates(
     *,
     measurements: Mapping[str, Measurement] | None = None,
     method: str = "auto",
-    estimate: Iterable[Any] = (),
-    per_run: Iterable[Any] = (),
+    estimate: Names = (),
+    per_run: Names = (),
     robust: bool = True,
     validate: bool | Iterable[str] = False,
     rival: Mapping[str, Any] | None = None,

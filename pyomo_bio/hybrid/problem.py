@@ -17,7 +17,7 @@ from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.hybrid.network import Network
 from pyomo_bio.model.expressions import TIME
 from pyomo_bio.model.model import Model, system_of
-from pyomo_bio.model.names import name_of, names_of
+from pyomo_bio.model.names import Names, name_of, names_of
 from pyomo_bio.model.timeline import Recipe
 
 MAX_WEIGHTS = 400
@@ -36,8 +36,8 @@ class HybridProblem(FitProblem):
         runs: Run | Iterable[Run],
         rates: Mapping[Any, Network],
         measurements: Mapping[str, Any] | None = None,
-        estimate: Iterable[Any] = (),
-        per_run: Iterable[Any] = (),
+        estimate: Names = (),
+        per_run: Names = (),
     ) -> None:
         self.networks = _checked_networks(model, rates)
         self.estimate, self.per_run = names_of(estimate), names_of(per_run)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +12,8 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, interval, is_number, located, one_of, unknown, whole
-from pyomo_bio.model.names import Bounds, name_of, names_of
-from pyomo_bio.model.profile import INTERPOLATIONS, Profile, SymbolicProfile
+from pyomo_bio.model.names import Bounds, Name, name_of, names_of
+from pyomo_bio.model.profile import INTERPOLATIONS, Interpolation, Profile, SymbolicProfile
 from pyomo_bio.model.timeline import Moments, Recipe, Timeline, rank_knots
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class Stages:
     """
 
     count: int | None = None
-    interpolation: str = "step"
+    interpolation: Interpolation = "step"
     bounds: Bounds = None
     times: Sequence[float] | None = None
 
@@ -62,6 +63,10 @@ class Stages:
         return starts + [horizon] * (self.interpolation == "linear")
 
 
+# Not `Iterable[Name]`, which every mapping is, whatever its values.
+Vary = Mapping[Any, Constant | Stages | None] | Name | Sequence[Name] | AbstractSet[Name] | Iterator[Name]
+
+
 def initial_values(model: Model, horizon: float = 1.0) -> dict[str, float]:
     """Each state's and each input's value at the start, with formulas worked out."""
     recipe = Recipe(model, model.begins + horizon)
@@ -76,7 +81,7 @@ def initial_values(model: Model, horizon: float = 1.0) -> dict[str, float]:
 class Decisions:
     """The free values of a batch as one vector, with `lower`, `upper` and a `start` taken from the model."""
 
-    def __init__(self, model: Model, horizon: float, vary: Mapping[str, Any] | Iterable[Any]) -> None:
+    def __init__(self, model: Model, horizon: float, vary: Vary) -> None:
         if not isinstance(vary, Mapping):
             vary = dict.fromkeys(names_of(vary))
         self.horizon = horizon

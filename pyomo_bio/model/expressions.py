@@ -16,7 +16,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_bio.errors import InputError, is_number
 
-Expression = Any  # a Pyomo expression or a number; the public functions also take text
+Expression = Any  # a Pyomo expression or a number; Pyomo adds its operators at run time, so no type fits
 Operation = Callable[..., Any]
 
 TIME = "t"

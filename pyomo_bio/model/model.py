@@ -13,7 +13,7 @@ from pyomo_bio.model.components import Definition, Event, Input, Parameter, Stat
 from pyomo_bio.model.conditions import margin_of, residual_of
 from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.expressions import TIME, Expression, symbol
-from pyomo_bio.model.names import Bounds, name_of
+from pyomo_bio.model.names import Bounds, Formula, Name, Symbolic, name_of
 from pyomo_bio.model.parser import KEYWORDS, as_expression
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.model.system import System
@@ -57,19 +57,21 @@ class Model:
         with located(f"parameters.{name}"):
             return self._declare(self.parameters, name, Parameter(finite(value), interval(bounds), unit))
 
-    def input(self, name: str, value: Any = 0.0, *, bounds: Bounds = None, unit: str = "") -> Expression:
+    def input(
+        self, name: str, value: Formula | Profile | Mapping[str, Any] = 0.0, *, bounds: Bounds = None, unit: str = ""
+    ) -> Expression:
         """Declare what the operator sets: a number, a Profile, or an expression of time."""
         with located(f"inputs.{name}"):
             return self._declare(self.inputs, name, Input(_input_value(value), interval(bounds), unit))
 
-    def state(self, name: str, initial: Expression, *, nonnegative: bool = False, unit: str = "") -> Expression:
+    def state(self, name: str, initial: Formula, *, nonnegative: bool = False, unit: str = "") -> Expression:
         """Declare a state. A nonnegative one is never seen below zero, and stops falling there."""
         with located(f"states.{name}"):
             with located("initial"):
                 start = _initial_value(initial, nonnegative)
             return self._declare(self.states, name, State(start, None, bool(nonnegative), unit))
 
-    def algebraic(self, name: str, initial: Expression, *, bounds: Bounds = None, unit: str = "") -> Expression:
+    def algebraic(self, name: str, initial: Formula, *, bounds: Bounds = None, unit: str = "") -> Expression:
         """Declare a state that an `equation` decides at every moment, such as the pH.
 
         `initial` is a guess: the root nearest to it within `bounds` is taken, and followed from then on.
@@ -82,12 +84,12 @@ class Model:
                 raise InputError("the bounds leave no room; widen them", "bounds")
             return self._declare(self.states, name, State(guess, unit=unit, algebraic=True, bounds=(lower, upper)))
 
-    def define(self, name: str, expression: Expression, *, unit: str = "") -> Expression:
+    def define(self, name: str, expression: Formula, *, unit: str = "") -> Expression:
         """Name an expression, so that it can be used, measured, limited and plotted."""
         with located(f"definitions.{name}"):
             return self._declare(self.definitions, name, Definition(as_expression(expression), unit))
 
-    def rate(self, state: Expression, expression: Expression) -> None:
+    def rate(self, state: Name, expression: Formula) -> None:
         """Set the time derivative of a state."""
         name = state_name(self, state)
         with located(f"states.{name}.rate"):
@@ -96,7 +98,7 @@ class Model:
             self.states[name] = replace(self.states[name], rate=as_expression(expression))
         self._systems = {}
 
-    def equation(self, state: Expression, equation: Expression) -> None:
+    def equation(self, state: Name, equation: Formula) -> None:
         """Set the equation of an algebraic state: `a == b`, or an expression that is to be zero."""
         name = state_name(self, state)
         with located(f"states.{name}.equation"):
@@ -108,9 +110,9 @@ class Model:
     def event(
         self,
         at: Any = None,
-        set: Mapping[str, Expression] | Iterable[tuple[Any, Expression]] = (),
+        set: Mapping[Any, Formula] | Iterable[tuple[Name, Formula]] = (),
         *,
-        when: Expression = None,
+        when: str | Symbolic | None = None,
     ) -> None:
         """Change states `at` given times, or `when` a condition becomes true: a bolus, a sample, an induction.
 
@@ -156,7 +158,7 @@ class Model:
         return other
 
     def with_definitions(
-        self, definitions: Mapping[str, Expression], regions: Mapping[str, Iterable[Any]] | None = None
+        self, definitions: Mapping[str, Formula], regions: Mapping[str, Iterable[Any]] | None = None
     ) -> Model:
         """A copy in which these definitions have other expressions, each valid within its limits in `regions`."""
         other = self.with_values()

@@ -1,12 +1,24 @@
-"""How callers point at a part of a model: by its name or by its symbol."""
+"""How callers point at a part of a model: by its name, by its symbol, or in a formula."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
 
 from pyomo_bio.errors import InputError
 
+
+class Symbolic(Protocol):
+    """Any Pyomo symbol, expression or comparison. Pyomo's own classes have no annotations to go by."""
+
+    def is_expression_type(self) -> bool: ...
+
+
+# What the public functions take. Behind them, an expression is `Expression`.
+Name = str | Symbolic
+Names = Name | Iterable[Name]
+Formula = str | float | Symbolic
+Comparisons = str | Symbolic | Iterable[str | Symbolic]
 Bounds = tuple[float | None, float | None] | Sequence[float] | None
 
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, finite, one_of
 
-INTERPOLATIONS = ("step", "linear")
+Interpolation = Literal["step", "linear"]
+INTERPOLATIONS = get_args(Interpolation)
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Profile:
 
     times: Sequence[float]
     values: Sequence[float]
-    interpolation: str = "step"
+    interpolation: Interpolation = "step"
 
     def __post_init__(self) -> None:
         one_of(self.interpolation, INTERPOLATIONS, "interpolation")
@@ -64,4 +65,4 @@ class SymbolicProfile:
 
     times: Sequence[Any]
     values: Sequence[Any]
-    interpolation: str = "step"
+    interpolation: Interpolation = "step"

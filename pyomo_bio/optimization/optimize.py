@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Literal, Unpack
 
 from pyomo_bio import progress
 from pyomo_bio.engine.solve import solve
@@ -14,7 +14,9 @@ from pyomo_bio.optimization.decided import DecidedBatch
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.optimization.result import Optimum, optimum_of
-from pyomo_bio.options import METHODS, SolverOptions, checked_seed
+from pyomo_bio.options import METHODS, SolverOptions, Transcription, checked_seed
+
+Method = Transcription | Literal["idp"]
 
 
 @progress.task("")
@@ -22,7 +24,7 @@ def optimize(
     model: Model,
     *,
     problem: Problem | None = None,
-    method: str = "collocation",
+    method: Method = "collocation",
     seed: int = 0,
     solver: SolverOptions | None = None,
     idp: IdpOptions | None = None,

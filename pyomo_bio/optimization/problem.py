@@ -9,20 +9,20 @@ from typing import Any, TypedDict, Unpack
 
 from pyomo_bio.errors import InputError, located, positive, unknown
 from pyomo_bio.model.constraints import as_constraints
-from pyomo_bio.model.expressions import Expression
-from pyomo_bio.model.names import name_of, names_of
+from pyomo_bio.model.decisions import Vary
+from pyomo_bio.model.names import Comparisons, Formula, name_of, names_of
 
 
 class ProblemKeywords(TypedDict, total=False):
     """The fields of a `Problem`, for the functions that take them in its place."""
 
     horizon: float
-    vary: Mapping[str, Any] | Iterable[Any]
-    maximize: Expression
-    minimize: Expression
-    integral: Expression
-    path: Iterable[Expression]
-    terminal: Iterable[Expression]
+    vary: Vary
+    maximize: Formula | None
+    minimize: Formula | None
+    integral: Formula | None
+    path: Comparisons
+    terminal: Comparisons
 
 
 PROBLEM_KEYS = tuple(ProblemKeywords.__annotations__)
@@ -44,12 +44,12 @@ class Problem:
     """
 
     horizon: float
-    vary: Mapping[str, Any] | Iterable[Any]
-    maximize: Expression = None
-    minimize: Expression = None
-    integral: Expression = None
-    path: Iterable[Expression] = ()
-    terminal: Iterable[Expression] = ()
+    vary: Vary
+    maximize: Formula | None = None
+    minimize: Formula | None = None
+    integral: Formula | None = None
+    path: Comparisons = ()
+    terminal: Comparisons = ()
 
     def __post_init__(self) -> None:
         """Check all that needs no model, and copy the containers, which the caller may change or use up."""

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,8 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, one_of, whole
 from pyomo_bio.probability.polynomials import Family, basis
 
-RULES = ("auto", "tensor", "sparse", "regression")
+Rule = Literal["auto", "tensor", "sparse", "regression"]
+RULES = get_args(Rule)
 MAX_NODES = 5000
 MAX_ORDER = 40
 _TENSOR_VARIABLES = 3  # "auto" takes a sparse grid for more

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import casadi as ca
 import numpy as np
@@ -20,7 +20,7 @@ from pyomo_bio.model.model import Model
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.optimize import solve_operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
-from pyomo_bio.options import METHODS, SolverOptions
+from pyomo_bio.options import METHODS, SolverOptions, Transcription
 from pyomo_bio.robust.ensemble import ChanceConstraint, EnsembleEvaluation, RobustProblem, check_times
 from pyomo_bio.robust.extremes import Extremes
 from pyomo_bio.robust.result import BackoffRound, RobustOptimum
@@ -38,9 +38,9 @@ def backoff(
     *,
     problem: Problem | None = None,
     probability: float | Mapping[Any, float] = 0.95,
-    propagation: str = "covariance",
+    propagation: Literal["covariance", "sampling"] = "covariance",
     samples: int = 10_000,
-    method: str = "shooting",
+    method: Transcription = "shooting",
     seed: int = 0,
     threads: int | None = None,
     solver: SolverOptions | None = None,

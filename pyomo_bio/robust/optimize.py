@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -15,18 +15,18 @@ from pyomo_bio.engine.solution import Solution
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InputError, SolveError, finite, one_of
-from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.model import Model
+from pyomo_bio.model.names import Comparisons
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.optimize import solve_operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
-from pyomo_bio.options import METHODS, SolverOptions
-from pyomo_bio.probability.designs import design
+from pyomo_bio.options import METHODS, SolverOptions, Transcription
+from pyomo_bio.probability.designs import Rule, design
 from pyomo_bio.probability.polynomials import LEGENDRE
 from pyomo_bio.robust.ensemble import SLACK, ChanceConstraint, EnsembleCheck, EnsembleEvaluation, RobustProblem
 from pyomo_bio.robust.extremes import Extremes
 from pyomo_bio.robust.result import RobustOptimum
-from pyomo_bio.robust.statement import CRITERIA, Statement
+from pyomo_bio.robust.statement import CRITERIA, Criterion, Statement
 from pyomo_bio.robust.tuning import Factor, Ladder, objective_expansion
 
 _ROUNDS = 30
@@ -38,16 +38,16 @@ def robust_optimize(
     uncertain: Any,
     *,
     problem: Problem | None = None,
-    criterion: str = "mean",
+    criterion: Criterion = "mean",
     weight: float | None = None,
-    specification: Iterable[Expression] = (),
+    specification: Comparisons = (),
     probability: float | Mapping[Any, float] | None = None,
     order: int | None = None,
-    rule: str = "auto",
+    rule: Rule = "auto",
     tolerance: float = 0.02,
     max_nodes: int = 300,
     samples: int = 10_000,
-    method: str = "shooting",
+    method: Transcription = "shooting",
     seed: int = 0,
     threads: int | None = None,
     solver: SolverOptions | None = None,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Literal, get_args
 
 import casadi as ca
 
@@ -13,7 +14,8 @@ from pyomo_bio.ode.trajectory import Trajectory
 from pyomo_bio.probability.designs import NodeDesign, even_normals
 from pyomo_bio.robust.ensemble import ChanceConstraint, RobustProblem, check_times
 
-CRITERIA = ("mean", "mean-variance", "mean-sd", "worst-case", "probability")
+Criterion = Literal["mean", "mean-variance", "mean-sd", "worst-case", "probability"]
+CRITERIA = get_args(Criterion)
 _SMOOTHED_POINTS = 512
 _SOFTNESS = 0.1  # the width of the step from failing to meeting a specification, in standard deviations
 

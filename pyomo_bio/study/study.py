@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
@@ -22,7 +22,16 @@ from pyomo_bio.study.schema import validate
 from pyomo_bio.study.sections import model as model_section
 
 if TYPE_CHECKING:
+    from pyomo_bio.bayes.result import Posterior
+    from pyomo_bio.engine.simulation import Simulation
+    from pyomo_bio.estimation.design import Design
+    from pyomo_bio.estimation.normalized import NormalizedFit
+    from pyomo_bio.estimation.result import Fit
+    from pyomo_bio.hybrid.result import Hybrid
+    from pyomo_bio.online.comparison import ControlComparison
     from pyomo_bio.optimization.problem import Problem
+    from pyomo_bio.optimization.result import Optimum
+    from pyomo_bio.robust.result import RobustOptimum
 
 SECTIONS = sorted(module.name for module in pkgutil.iter_modules(sections.__path__))
 
@@ -55,6 +64,26 @@ class Study:
         if self.has("plant"):
             self.plant  # noqa: B018  (checked now, so that a mistake in it does not wait for a long fit)
 
+    @overload
+    def run(self, task: Literal["simulate"], *, seed: int = 0, **options: Any) -> Simulation: ...
+    @overload
+    def run(self, task: Literal["fit"], *, seed: int = 0, **options: Any) -> Fit: ...
+    @overload
+    def run(self, task: Literal["optimize"], *, seed: int = 0, **options: Any) -> Optimum: ...
+    @overload
+    def run(self, task: Literal["design"], *, seed: int = 0, **options: Any) -> Design: ...
+    @overload
+    def run(self, task: Literal["sensitivity"], *, seed: int = 0, **options: Any) -> NormalizedFit: ...
+    @overload
+    def run(self, task: Literal["posterior"], *, seed: int = 0, **options: Any) -> Posterior: ...
+    @overload
+    def run(self, task: Literal["robust"], *, seed: int = 0, **options: Any) -> RobustOptimum: ...
+    @overload
+    def run(self, task: Literal["hybrid"], *, seed: int = 0, **options: Any) -> Hybrid: ...
+    @overload
+    def run(self, task: Literal["control"], *, seed: int = 0, **options: Any) -> ControlComparison: ...
+    @overload
+    def run(self, task: str, *, seed: int = 0, **options: Any) -> Any: ...  # a campaign's result depends on its action
     def run(self, task: str, *, seed: int = 0, **options: Any) -> Any:
         """Do what the command of that name does, such as "simulate", "fit", "optimize" or "campaign"."""
         if task not in SECTIONS or not hasattr(_module(task), "run"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from pyomo_bio.arrays import Array, plain
 from pyomo_bio.engine.simulation import _checked_times
 from pyomo_bio.errors import InputError, IntegrationError, located, one_of, whole
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import names_of
+from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.options import checked_seed
 from pyomo_bio.result import Result
 from pyomo_bio.uncertainty.descriptions import for_model
@@ -83,8 +83,8 @@ def propagate(
     horizon: float | None = None,
     *,
     times: Iterable[float] | None = None,
-    outputs: Iterable[Any] = (),
-    method: str = "sampling",
+    outputs: Names = (),
+    method: Literal["sampling", "covariance"] = "sampling",
     samples: int = 2000,
     seed: int = 0,
     threads: int | None = None,

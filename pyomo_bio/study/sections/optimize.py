@@ -9,7 +9,7 @@ from pyomo_bio.errors import InputError, located
 from pyomo_bio.model.decisions import Constant, Stages
 from pyomo_bio.model.model import Model
 from pyomo_bio.optimization.operation import Operation
-from pyomo_bio.optimization.optimize import optimize
+from pyomo_bio.optimization.optimize import Method, optimize
 from pyomo_bio.optimization.problem import Problem
 from pyomo_bio.optimization.result import Optimum
 from pyomo_bio.study.schema import Pair, Table
@@ -69,7 +69,7 @@ def problem(study: Study) -> Problem:
     return stated
 
 
-def run(study: Study, seed: int, method: str | None = None, model: Model | None = None) -> Optimum:
+def run(study: Study, seed: int, method: Method | None = None, model: Model | None = None) -> Optimum:
     """Optimize `model`; by default the study's, fitted first if the study has [fit]."""
     stated = problem(study)
     method = method or study.section("optimize").method or "collocation"
