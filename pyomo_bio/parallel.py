@@ -7,10 +7,12 @@ import json
 import multiprocessing
 import os
 import pickle
+import queue
 import signal
+import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +25,8 @@ from pyomo_bio.storage import check_format, write_atomically
 
 CHECKPOINT_FORMAT = 1
 _POOL_ATTEMPTS = 3
+_WINDOWS_PROCESSES = 61  # the most that Windows can wait for
+_WAIT_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -76,10 +80,10 @@ def run_all(function: Callable[[Any], Any], items: Iterable[Any], workers: Worke
                         keep(index, _call(function, items[index]))
                 break
             try:
-                with _executor(workers.on, len(pending)) as executor:
+                with _executor(workers.on, len(pending)) as executor, _cluster_errors(label):
                     futures = {executor.submit(_call, function, items[index]): index for index in pending}
                     try:
-                        for future in as_completed(futures):
+                        for future in finished(futures, lambda: _require_scheduler(executor)):
                             keep(futures[future], future.result())
                     finally:
                         for future in futures:
@@ -93,6 +97,54 @@ def run_all(function: Callable[[Any], Any], items: Iterable[Any], workers: Worke
                 "under `if __name__ == '__main__':`"
             )
     return [results[index] for index in range(len(items))]
+
+
+def finished(futures: Collection[Future[Any]], check: Callable[[], None] | None = None) -> Iterator[Future[Any]]:
+    """Each future as it ends. The waits are short, since on Windows Ctrl-C breaks none; `check` runs between them."""
+    ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(ended.put)
+    left = len(futures)
+    while left:
+        try:
+            future = ended.get(timeout=_WAIT_SECONDS)
+        except queue.Empty:
+            if check is not None:
+                check()
+            continue
+        left -= 1
+        yield future
+
+
+def _require_scheduler(executor: Executor) -> None:
+    """Dask leaves its futures waiting once it has given up its scheduler."""
+    if getattr(getattr(executor, "_client", None), "status", "") in ("closing", "closed"):
+        raise CancelledError
+
+
+@contextmanager
+def _cluster_errors(label: str) -> Iterator[None]:
+    """Dask's own errors as a SolveError. They are known by their module, for Dask need not be installed."""
+    resume = "run this again; with --out or a `checkpoint`, finished tasks are kept"
+    try:
+        yield
+    except Exception as error:
+        from_dask = type(error).__module__.partition(".")[0] in ("distributed", "dask", "tornado")
+        if from_dask and type(error).__name__ == "KilledWorker":
+            raise SolveError(
+                f"a task of {label} ended each Dask worker that ran it; see their logs, give them more memory, "
+                f"and {resume}"
+            ) from error
+        if from_dask or isinstance(error, CancelledError):
+            raise SolveError(
+                f"the cluster was lost during {label} ({type(error).__name__}); check its scheduler, and {resume}"
+            ) from error
+        if isinstance(error, RuntimeError) and "deserialization of the task graph" in str(error):
+            raise SolveError(
+                f"the cluster cannot load the tasks of {label}; install pyomo_bio {__version__} for its scheduler "
+                "and its workers"
+            ) from error
+        raise
 
 
 def _call(function: Callable[[Any], Any], item: Any) -> str:
@@ -122,7 +174,8 @@ def _executor(on: int | Executor | str, tasks: int) -> Iterator[Executor]:
             yield client.get_executor(pure=False)
     else:
         others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(min(on, tasks), multiprocessing.get_context("spawn"), _start_worker)
+        count = min(on, tasks, _WINDOWS_PROCESSES if sys.platform == "win32" else on)
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
         try:
             yield pool
         except BaseException:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import atexit
 import gc
 import importlib
+import io
 import os
 import pkgutil
+import sys
 from typing import Annotated
 
 import typer
@@ -49,4 +51,7 @@ def main() -> None:
     # Imports and Pyomo models make millions of long-lived objects, which frequent collections only scan.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # on Windows, redirected output is in a code page that lacks Greek
+            stream.reconfigure(errors="backslashreplace")
     build_app()(prog_name="pyomo-bio")

@@ -15,6 +15,7 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.errors import whole
 from pyomo_bio.kernels.batches import Batches, Integration
 from pyomo_bio.kernels.vector import TooLarge
+from pyomo_bio.parallel import finished
 
 CHUNK = 256
 _EXPLICIT_PATIENCE = 10  # times the steps of the typical batch, after which one counts as stiff
@@ -38,13 +39,17 @@ def in_chunks(work: Callable[[Array], Array], rows: Array, width: int, threads: 
     if len(firsts) == 1:
         fill(0)
         return result
-    pool = ThreadPoolExecutor(threads) if threads > 1 else None
+    if threads == 1:
+        for first in firsts:
+            progress.report(f"batch {fill(first) + 1} of {len(rows)}")
+        return result
+    pool = ThreadPoolExecutor(threads)
     try:
-        for first in (pool.map if pool else map)(fill, firsts):
-            progress.report(f"batch {first + 1} of {len(rows)}")
+        for done, future in enumerate(finished([pool.submit(fill, first) for first in firsts])):
+            future.result()
+            progress.report(f"batch {done * CHUNK + 1} of {len(rows)}")
     finally:
-        if pool:
-            pool.shutdown(cancel_futures=True)
+        pool.shutdown(cancel_futures=True)
     return result
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError
 from pyomo_bio.nlp.translate import Nlp
+from pyomo_bio.printing import redirected
 
 SOLVER = f"IPOPT (CasADi {ca.__version__})"
 _QUIET = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
@@ -78,13 +79,13 @@ def run(
     shown = {name: value for name, value in options.items() if name not in ("print_level", "max_wall_time")}
     _require_linear_solver(options, key)
     try:
-        with contextlib.redirect_stdout(io.StringIO()):  # IPOPT prints an option's whole manual entry
+        with redirected(io.StringIO()):  # IPOPT prints an option's whole manual entry
             solver = ca.nlpsol("ipopt", "ipopt", nlp.problem, {"ipopt": ipopt, **_QUIET, **nlp.derivatives})
     except RuntimeError as error:
         reason = re.sub(r"^.*\.[ch]pp:\d+: ", "", str(error).strip().splitlines()[-1])
         raise InputError(f"IPOPT refused its options ({reason}); check {shown}", key) from None
     warm = {"lam_x0": multipliers[0], "lam_g0": multipliers[1]} if multipliers else {}
-    with contextlib.redirect_stdout(_Copies(streams)) if streams else contextlib.nullcontext():
+    with redirected(_Copies(streams)) if streams else contextlib.nullcontext():
         result = solver(x0=nlp.start, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=nlp.row_upper, **warm)
     stats = solver.stats()
     status = stats["return_status"]
@@ -123,7 +124,7 @@ def solve_with_ipopt(model: Any, options: Mapping[str, Any], seconds: float) -> 
 def version() -> tuple[int, ...]:
     """IPOPT tells it only in its log."""
     x, log = ca.SX.sym("x"), io.StringIO()
-    with contextlib.redirect_stdout(log):
+    with redirected(log):
         ca.nlpsol("ipopt", "ipopt", {"x": x, "f": x**2}, {"ipopt": {"sb": "yes", "option_file_name": ""}})(x0=0)
     found = re.search(r"Ipopt version ([\d.]*\d)", log.getvalue())
     return tuple(map(int, found[1].split("."))) if found else ()

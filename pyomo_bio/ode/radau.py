@@ -5,6 +5,7 @@ It only proposes points. CVODES checks them, and takes over wherever this one gi
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable
@@ -134,10 +135,13 @@ def kernel() -> Callable[..., bool]:
 
     compiled = functools.partial(numba.njit, SIGNATURE, nogil=True, error_model="numpy")
     with event.install_listener("numba:compile", Announcer()):
-        try:
+        # A damaged or unwritable cache fails in many ways, and none must stop the work.
+        with contextlib.suppress(Exception):
             return compiled(cache=True)(advance)
-        except Exception:  # a corrupt or unwritable cache fails in many ways, and none must stop the work
-            return compiled()(advance)
+        with contextlib.suppress(Exception):
+            numba.njit(cache=True)(advance).recompile()  # with nothing compiled yet, this only empties the cache
+            return compiled(cache=True)(advance)
+        return compiled()(advance)
 
 
 def _instructions(system: System, rows: tuple[int, ...]) -> Instructions | None:

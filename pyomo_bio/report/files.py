@@ -113,7 +113,8 @@ def write_workbook(frames: dict[str, pd.DataFrame], path: Path) -> None:
 
 def as_csv(frame: pd.DataFrame) -> bytes:
     text: str = frame.map(_inert).rename(columns=_inert).to_csv(index=False)
-    return text.encode(errors="replace")
+    # Without a byte-order mark, Excel reads the file in the local code page.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace")
 
 
 def _inert(value: Any) -> Any:

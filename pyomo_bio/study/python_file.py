@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.model import Model
+from pyomo_bio.printing import redirected
 
 _BUILDERS = ("create_model", "build_model", "make_model", "get_model")
 
@@ -60,7 +61,7 @@ def _running(path: Path) -> Iterator[None]:
     """The file may import its neighbours. What it prints goes to standard error, and what it raises is bad input."""
     sys.path.insert(0, str(path.parent))
     try:
-        with contextlib.redirect_stdout(sys.stderr):
+        with redirected(sys.stderr):
             yield
     except InputError:
         raise

@@ -63,7 +63,7 @@ def test_sensitivities_are_resolved_while_the_states_rest():
     assert both_integrators(program, ca.vec(batch.final(model["X"])))[0][1] == pytest.approx(exact, rel=1e-4)
 
 
-def test_a_corrupt_cache_does_no_harm(tmp_path):
+def test_a_corrupt_cache_is_replaced(tmp_path):
     script = """
 import numba.core.caching as caching
 from pyomo_bio.ode import radau
@@ -71,8 +71,10 @@ from pyomo_bio.ode import radau_kernel
 cache = caching.FunctionCache(radau_kernel.march)
 cache._impl.locator.ensure_cache_path()
 open(cache._cache_file._index_path, "wb").write(b"rubbish")
-print(len(radau.kernel().signatures))
+first = radau.kernel()
+radau.kernel.cache_clear()
+print(len(first.stats.cache_misses), len(radau.kernel().stats.cache_hits))
 """
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
-    assert done.stdout == "1\n", done.stderr
+    assert done.stdout == "1 1\n", done.stderr
