@@ -147,7 +147,10 @@ def _stage_means(profile: Profile, kind: Constant | Stages, horizon: float) -> A
     if (isinstance(kind, Stages) and kind.interpolation == "linear") or tuple(knots) == profile.times:
         return profile
     edges = np.array([*knots, horizon])
-    return profile(edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(100) + 0.5) / 100).mean(axis=1)
+    # Between these points the profile is a straight line, so the means are exact even for the pulse of a bolus.
+    points = np.union1d(edges, np.clip(profile.times, 0, horizon))
+    amounts = np.append(0.0, np.cumsum(profile((points[:-1] + points[1:]) / 2) * np.diff(points)))
+    return np.diff(np.interp(edges, points, amounts)) / np.diff(edges)
 
 
 def digest_of(value: Any) -> str:

@@ -16,6 +16,7 @@ from pyomo_bio.campaign.batch import Batch, digest_of
 from pyomo_bio.campaign.evolutionary import Evolutionary
 from pyomo_bio.campaign.extended_correction import ExtendedCorrection
 from pyomo_bio.campaign.gradient_correction import GradientCorrection, WeightedGradient
+from pyomo_bio.campaign.intake import intake_notes
 from pyomo_bio.campaign.journal import Journal, Record
 from pyomo_bio.campaign.learner import Learner
 from pyomo_bio.campaign.modifier_adaptation import ModifierAdaptation
@@ -122,6 +123,7 @@ class Campaign:
                 final = Series(np.array([told.horizon]), np.array([finite(objective, "objective")]))
                 readings = {**told.readings, OBJECTIVE: final}
                 told = Batch(self._setup, told.name, told.record()["applied"], readings, told.withdrawals)
+            notes = () if failed else intake_notes(self._setup, replace(run, set=changes, logs=logs), told)
             if not failed:
                 with located(file=run.source):
                     self._check(told, request)
@@ -135,7 +137,7 @@ class Campaign:
                 reason = f"repeats batch {request['number']}, which failed"
                 repeat = {**request, "number": _next_number(record), "reason": reason, "repeats": request["number"]}
                 record["rounds"][-1]["requests"].append(repeat)
-            return self._told(entry)
+            return replace(self._told(entry), notes=notes)
 
     def undo(self) -> Told:
         """Take back the last batch that was told, and all that was asked since. The journal keeps its readings."""

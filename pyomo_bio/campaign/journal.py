@@ -2,24 +2,45 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from pyomo_bio.campaign.batch import digest_of
 from pyomo_bio.errors import InputError
-from pyomo_bio.storage import check_format, write_atomically
+from pyomo_bio.storage import check_format, patiently, write_atomically
 
 FORMAT = 1
 MAX_BYTES = 200_000_000
 _LOCK_SECONDS = 60.0
+_SEARCHED_FILES = 200
 
 Record = dict[str, Any]
+
+
+def absence_notes(path: Path) -> list[str]:
+    """What to tell a user who names a journal that does not exist, perhaps by a slip of the hand."""
+    if os.path.exists(path):  # noqa: PTH110  (Path.exists may raise)
+        return []
+    Journal(path).read()  # which refuses if a backup shows that the journal was lost
+    others = [file.name for file in itertools.islice(path.parent.glob("*.json"), _SEARCHED_FILES) if _is_journal(file)]
+    hint = f" Other journals in that folder: {', '.join(sorted(others))}." if others else ""
+    return [f"There is no journal at {path} yet, so this is a new campaign.{hint}"]
+
+
+def _is_journal(file: Path) -> bool:
+    try:
+        with file.open("rb") as opened:
+            return bool(re.match(rb'\{"format": \d+, "checksum"', opened.read(40)))
+    except OSError:
+        return False
 
 
 class Journal:
@@ -40,8 +61,9 @@ class Journal:
         try:
             if self.path.stat().st_size > MAX_BYTES:
                 raise self._error(f"a journal may have {MAX_BYTES // 10**6} MB; check that this is the right file")
-            record = json.loads(self.path.read_bytes())
+            record = json.loads(patiently(self.path.read_bytes))
         except FileNotFoundError:
+            self._refuse_if_lost()
             return {key: [] for key in self._memory}
         except OSError as error:
             raise self._error(f"the journal cannot be read ({error.strerror}); check the path") from None
@@ -61,13 +83,7 @@ class Journal:
         if self.path is None:
             yield self._memory
             return
-        lock = FileLock(self._beside("lock"), timeout=_LOCK_SECONDS)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise self._error("another command is using this journal; wait for it to end") from None
-        except OSError as error:
-            raise self._unwritable(error) from None
+        lock = self._locked()
         try:
             record = self.read()
             before = digest_of(record)
@@ -77,18 +93,46 @@ class Journal:
         finally:
             lock.release()
 
+    def _locked(self) -> BaseFileLock:
+        path = self._beside("lock")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            # The lock stays, so all who may write to the folder must be able to take it, whatever the umask is.
+            lock = FileLock(path, timeout=_LOCK_SECONDS, mode=0o600 | (path.parent.stat().st_mode & 0o066))
+            lock.acquire()
+        except Timeout:
+            raise self._error("another command is using this journal; wait for it to end") from None
+        except OSError as error:
+            if isinstance(error, PermissionError) and os.path.exists(path):  # noqa: PTH110  (Path.exists may raise)
+                raise self._error(
+                    f"its lock, {path.name}, belongs to another user; delete that file while no command is running"
+                ) from None
+            raise self._unwritable(error) from None
+        return lock
+
+    def _refuse_if_lost(self) -> None:
+        """A new campaign would soon overwrite the backup, which may be all that is left of the old one."""
+        for backup in (self._beside("bak"), Path(f"{self.path}.bak")):
+            if backup.is_file():
+                raise self._error(
+                    f"the journal is missing, but its backup {backup} is there. Put the journal back, or copy the "
+                    "backup to its name, which loses the last step. For a new campaign, move the backup away or "
+                    "name another journal"
+                )
+
     def _write(self, record: Record) -> None:
         assert self.path is not None
         text = json.dumps({"format": FORMAT, "checksum": digest_of(record), **record}, allow_nan=False)
         try:
             if self.path.exists():
-                write_atomically(self._beside("bak"), self.path.read_bytes())
+                write_atomically(self._beside("bak"), patiently(self.path.read_bytes))
             write_atomically(self.path, text.encode())
         except OSError as error:
             raise self._unwritable(error) from None
 
     def _beside(self, ending: str) -> Path:
-        return Path(f"{self.path}.{ending}")
+        """Beside the file itself, so that all paths and links to it lead to one lock and one backup."""
+        return Path(f"{os.path.realpath(str(self.path))}.{ending}")
 
     def _error(self, reason: str) -> InputError:
         return InputError(reason, file=str(self.path))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -70,6 +70,7 @@ class Told:
     objective: float | None
     violations: dict[str, float]
     failed: bool
+    notes: tuple[str, ...] = field(default=(), compare=False)  # on how its file was read; only `tell` gives them
 
     def to_dict(self) -> dict[str, Any]:
         return plain_fields(self)

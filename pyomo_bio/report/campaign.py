@@ -83,7 +83,7 @@ def told_part(title: str, told: Told, still_open: Sequence[Request]) -> Part:
     facts = {"Applied": _listed(told.decisions), "Measured objective": told.objective}
     facts["Next"] = f"batch {', '.join(str(r.number) for r in still_open)}" if still_open else "campaign ask"
     notes = [f"Its readings pass {broken(told.violations)}."] * bool(told.violations)
-    return Part(f"{title} {told.name}" + " as failed" * told.failed, facts, notes=notes)
+    return Part(f"{title} {told.name}" + " as failed" * told.failed, facts, notes=[*notes, *told.notes])
 
 
 def status_part(status: CampaignStatus, journal: Path, history: bool = True) -> Part:

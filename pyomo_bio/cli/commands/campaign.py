@@ -145,10 +145,14 @@ def adequacy(context: Context, journal: JournalOption = None) -> Report:
 
 
 def _opened(context: Context, journal: Path | None) -> tuple[Campaign, Path]:
+    from pyomo_bio.campaign.journal import absence_notes
     from pyomo_bio.study.sections.campaign import journal_path
 
     campaign = context.study.run("campaign", seed=context.seed, action="open", journal=journal)
-    return campaign, journal_path(context.study, journal)
+    path = journal_path(context.study, journal)
+    for note in absence_notes(path):
+        typer.echo(note, err=True)
+    return campaign, path
 
 
 def _changed(campaign: Campaign, title: str, told: Any) -> Report:
