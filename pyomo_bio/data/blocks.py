@@ -112,6 +112,7 @@ class _Body:
         self.times = named or [k for k, cell in enumerate(sample[0]) if is_moment(cell)]
         timed = list(itertools.takewhile(self._is_timed, sample)) or sample[:1]
         self.numeric = sorted({k for row in timed for k, cell in enumerate(row) if is_value(cell)} - {*self.times})
+        self.headed: set[int] = set()
         self.sections = self._sections()
 
     def table(self, above: list[int], decimal: str | None) -> Table:
@@ -133,7 +134,7 @@ class _Body:
         numbers = np.array([grid.numbers[place] for place in kept])
         below = [row for row in grid.rows[self.header.named + 1 : self.header.first] if not is_unit_row(row)]
         title = remarks.title_of([*(grid.rows[place] for place in above), *below])
-        return Table(columns, numbers, grid, decimal, notes, title, breaks)
+        return Table(columns, numbers, grid, decimal, notes, title, breaks, self.headed)
 
     def _is_timed(self, row: Row) -> bool:
         cell = row[self.times[0]] if self.times and self.times[0] < len(row) else ""
@@ -208,6 +209,8 @@ class _Body:
             waiting += section.lead
             if count and kept and (waiting or section.headed or not spaced):
                 breaks[len(kept)] = remarks.title_of([rows[place] for place in waiting])
+            if count and section.headed:
+                self.headed.add(len(kept))
             if count:
                 outside += waiting
                 waiting = []
@@ -255,6 +258,8 @@ class _Body:
             return len(self.numeric) > 1 and self._fills_the_columns(row)
         others = [cell for k, cell in enumerate(row) if k not in self.times and not is_missing(cell)]
         leads = self._is_timed(row[:1])  # in "Stirrer, 800, rpm" a number is under the time by chance
+        if leads and not others:  # a lone date below elapsed times is that of the export
+            return not is_moment(row[0]) or is_moment(self.grid.rows[self.header.first][0])
         if not leads and has_word_at(row, self.numeric):
             return 2 * sum(has_value_at(row, [k]) for k in self.numeric) > len(self.numeric)
         return leads or not all(map(is_word, others)) or self._belongs(row)

@@ -59,7 +59,7 @@ _NOT_DETECTED = frozenset({"nd", "n.d.", "n.d", "n/d", "n. d.", "n.n."})
 _UNDER_LIMIT = re.compile(r"(<=?|≤|below) ?(l?lo[dq]|m?dl|ql|detection( limit)?)|b\.?[dq]\.?l\.?|blo?[dq]|not detected")
 # What instruments write in place of a reading.
 _FAILED = re.compile(
-    r"[*#?]{2,}|\*|x{3,}|\+{3,}|<{2,}|>{2,}|> ?(ul?oq|max|range)|[#*<>+-]? ?("
+    r"-?1[.,]#(inf|ind|qnan)0*|[*#?]{2,}|\*|x{3,}|\+{3,}|<{2,}|>{2,}|> ?(ul?oq|max|range)|[#*<>+-]? ?("
     r"ovr?flw?|ovf|ovld|ovr|o\.?l\.?|(over|under)[ _-]?(flow|load|range)?|sat(\.|urated|uration)?|high|low|hi|lo"
     r"|range\??|out of range|oor|tntc|err(or)?\.?( ?\d+)?|fail(ed|ure)?|fault|invalid|bad( input)?"
     r"|no (reading|signal|result|value|sample|peak)|(i/o )?time ?out|masked"

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_bio import progress
-from pyomo_bio.data.cells import Cell, Formatted, is_missing, is_value, tidy
+from pyomo_bio.data.cells import Cell, Formatted, is_missing, is_moment, is_value, tidy
 from pyomo_bio.errors import InputError
 
 MAX_BYTES = 200_000_000
@@ -178,6 +178,8 @@ def _text_grid(text: str, notes: list[str]) -> Grid:
 def _merit(lines: list[str], separator: str) -> int:
     """How much of the text falls into numbers, dates and gaps. A wrong separator cuts numbers or leaves them joined."""
     rows = [row for line in lines for _, row in _split([line + '"' * (line.count('"') % 2)], separator) if len(row) > 1]
+    if separator == " ":  # spaces also part the words of a remark, and a date from its clock time
+        rows = [row for row in rows if 2 * sum(map(is_value, row)) >= len(row) and not all(map(is_moment, row))]
     return sum(len(tidy(cell).replace(" ", "")) for row in rows for cell in row if is_value(cell))
 
 

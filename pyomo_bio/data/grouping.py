@@ -151,8 +151,7 @@ class HiddenRuns:
             in_turn = all(_alternate(*pair) for pair in overlapping) and "0" not in own  # 0 and 1 are a switch
             if differ and (together or (in_turn and all(label.isdigit() for label in set(own)))):
                 self._take(column, own)
-            elif together and all(label.isdigit() for label in set(own)):
-                self.replicates.append(column)
+            elif together and in_turn and all(label.isdigit() for label in set(own)):
                 self.notes.append(f'If {column.name!r} names runs and not replicates, say `by = "{column.name}"`.')
         else:
             self._judge_words(column, own, overlapping, together, differ)
@@ -183,16 +182,17 @@ class HiddenRuns:
         numbered = _are_codes(own)
         in_turn = all(_alternate(*pair) for pair in pairs)
         repeat = any(np.intersect1d(self.times[first], self.times[second]).size for first, second in pairs)
-        if differ and not may_be_quantities and (together or numbered):
+        sure = (together or numbered) if differ else (together and numbered and not repeat)
+        if sure and not may_be_quantities:
             self._take(column, own)
-        elif repeat or (differ and (together or numbered or in_turn)):
+        elif repeat or together or (differ and (numbered or in_turn)):
             first, second = (int(rows[0]) for rows in pairs[0])
             raise InputError(
                 f"{self.table.place(column, second)}: the times {'repeat' if repeat else 'overlap'} for {own[first]!r} "
                 f'and {own[second]!r}; say `by = "{column.name}"` if these are runs, `quantity = "{column.name}"` if '
                 "they are quantities, or `by = false` if they are one run"
             )
-        elif differ or together or numbered:
+        elif differ or numbered:
             self.notes.append(
                 f'The rows were read as one run; if {column.name!r} names runs, say `by = "{column.name}"`.'
             )
@@ -222,7 +222,8 @@ class HiddenRuns:
             return False
         after = np.clip(np.searchsorted(more, fewer), 1, len(more) - 1)
         distance = np.minimum(np.abs(fewer - more[after - 1]), np.abs(more[after] - fewer))
-        return bool(np.mean(distance <= _ROUND * (more[after] - more[after - 1])) >= _MOSTLY)
+        spacing = np.minimum(more[after] - more[after - 1], np.median(np.diff(fewer)))
+        return bool(np.mean(distance <= _ROUND * spacing) >= _MOSTLY)
 
     def _differ(self, first: Array, second: Array, label: Column | None = None) -> bool:
         """Whether in some column one's readings lie on one side of the other's, beyond what time explains."""
@@ -265,9 +266,14 @@ class HiddenRuns:
         return not columns or any(not np.isnan(v[first]).all() and not np.isnan(v[second]).all() for v in columns)
 
     def _split_at_titles(self) -> None:
-        """Titles such as "Run B" part runs whatever the times do."""
+        """Titles such as "Run B" part runs whatever the times do. Dates go on anyway, so there most titles do."""
         titles = {0: self.table.title, **self.table.breaks}
-        titles = {row: title for row, title in titles.items() if names.RUN_TITLE.fullmatch(title)}
+        headed = [titles.get(row, "") for row in (0, *self.table.headed)]
+        dated = self.timing.moments is not None and self.timing.moments.dated
+        if dated and headed[1:] and all(title and not names.CONTINUING_TITLE.search(title) for title in headed):
+            titles = {row: titles[row] for row in (0, *self.table.headed)}
+        else:
+            titles = {row: title for row, title in titles.items() if names.RUN_TITLE.fullmatch(title)}
         if len(set(titles.values())) > 1 and not any(self.labels):
             self.labels = filled_down([titles.get(row, "") for row in range(len(self.labels))])
             self.labels = [label or "run 1" for label in self.labels]

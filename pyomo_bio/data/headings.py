@@ -11,7 +11,7 @@ from pyomo_bio.data.cells import Cell, is_missing, is_value, is_word, tidy
 from pyomo_bio.data.grid import Grid
 from pyomo_bio.data.header import Header, filled, filled_down, is_comment, is_unit_row
 from pyomo_bio.data.table import Column
-from pyomo_bio.data.unit_grammar import bare, is_familiar, is_multiplier, joined, time_unit
+from pyomo_bio.data.unit_grammar import among_words, bare, is_familiar, is_multiplier, joined, time_unit
 from pyomo_bio.errors import InputError
 
 Cells = list[Sequence[Cell]]  # by column
@@ -141,6 +141,8 @@ class _HeaderRows:
                 self.levels.append(["" if unit else text for text, unit in zip(row, compound, strict=True)])
             else:
                 units = [text if names.is_unit(text) else _familiar_unit_in(text) for text in row]
+                for k in self.times:
+                    units[k] = units[k] or among_words(row[k], of_time=True)[0]
                 self._take_units(units)
                 words = [text for text, unit in zip(row, units, strict=True) if text and text != unit]
                 words = [word for word in dict.fromkeys(words) if not names.VALUE_ROLE.fullmatch(names.key(word))]

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from pyomo_bio.data.cells import Cell, is_value, tidy
-from pyomo_bio.data.unit_grammar import bare, is_familiar, is_multiplier, joined, parse, time_unit
+from pyomo_bio.data.unit_grammar import among_words, bare, is_familiar, is_multiplier, joined, parse, time_unit
 from pyomo_bio.errors import InputError
 
 _LONGEST_HEADING = 200
@@ -32,6 +32,7 @@ RUN_COLUMN = re.compile(rf"({_RUN})(s|es)?(id|name|no|nr|number|label)?")
 RUN_LABEL = re.compile(rf"({_RUN})\w{{1,12}}|({_VESSEL}|unit)(\d{{1,3}}|[a-h])")
 _DETAIL = "phase|time|start|end|stop|vol|temp|date|dur|mode|sett|cond|param|info|note|data|summ|res|type|medi"
 RUN_TITLE = re.compile(rf"(?i)({_VESSEL})(?![a-z])(?![ _-]*({_DETAIL}))\W*\w.*")
+CONTINUING_TITLE = re.compile(r"(?i)page|seite|phase|day|week|part|cont|batch|feed|induc|\d{4}")
 # These name runs only where their rows overlap in time, for a strain or a position may also change within a run.
 MAYBE_RUN_COLUMN = re.compile(
     rf"(({_VESSEL}|unit|well|strain|clone|condition|treatment|group|system|line|position|pos|slot)s?)+"
@@ -43,7 +44,9 @@ SAMPLE_COLUMN = re.compile(
     r"(operator|analyst|user|person|initials|technician|sampledby|shift|comment|remark|note|status|flag|bemerkung)s?"
     r"(id|name)?"
 )
-REPEAT_COLUMN = re.compile(r"(injection|inj|aliquot|dilution|dil|df|duplicate|cuvette)(factor|id|no|nr|number)?")
+REPEAT_COLUMN = re.compile(
+    r"(injection|inj|aliquot|dilution|dil|df|duplicate|cuvette|reading)(factor|id|no|nr|number)?"
+)
 REPLICATE_COLUMN = re.compile(r"(tech(nical)?|bio(logical)?)?rep(licate|lica|eat)?s?(id|no|nr|number)?")
 REPLICATE_LABEL = re.compile(r"(rep(licate|lica)?)\w{1,2}|\d|[abc]")
 QUANTITY_COLUMN = re.compile(
@@ -83,7 +86,9 @@ def split_unit(heading: Cell) -> tuple[str, str]:
         inside = bare(group[0][1:-1])
         pieces = [piece for piece in (inside, *re.split("[,;] ?", inside)) if is_familiar(piece)]
         closes = group.end() == len(text)
-        if pieces and (closes or len(inside) > 1 or inside == "%" or time_rank(text[: group.start()].strip())):
+        of_time = time_rank(text[: group.start()].strip()) == 3
+        pieces = pieces or list(filter(None, among_words(inside, of_time)[:1]))
+        if pieces and (closes or len(inside) > 1 or inside == "%" or of_time):
             unit = inside if is_familiar(inside) and not unit else functools.reduce(joined, pieces, unit)
         elif closes:
             remark = inside
@@ -109,10 +114,8 @@ def _unbracketed(text: str) -> tuple[str, str]:
             return name, bare(rest)
         if name and (found[0] or "10^" in rest) and _is_unit_after_name(rest, found[0]):
             return name, bare(rest) if "-" in rest else re.sub(r"_per_|(?<=[^\W\d])_(?=[^\W\d])", "/", bare(rest))
-    first, _, rest = text.partition(" ")
-    if rest and "/" in first and is_familiar(first):  # as in "mg/L glucose"
-        return rest, first
-    return text, ""
+    unit, name = among_words(text)  # as in "mg/L glucose" and "Glucose mg/L offline"
+    return name, unit
 
 
 def _is_unit_after_name(text: str, separator: str) -> bool:

@@ -61,6 +61,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     title: str = ""
     breaks: dict[int, str] = field(default_factory=dict)
+    headed: set[int] = field(default_factory=set)  # the breaks at which the header stands again
 
     @cached_property
     def _style(self) -> Style:

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_bio.data import names
-from pyomo_bio.data.cells import is_missing, tidy
-from pyomo_bio.data.clock import as_text
+from pyomo_bio.data.cells import SPELLED_DURATION, Cell, Formatted, is_missing, tidy
+from pyomo_bio.data.clock import as_text, read_moments
 from pyomo_bio.data.table import Column, Table
 from pyomo_bio.data.unit_grammar import time_unit
 from pyomo_bio.data.units import HOURS
@@ -49,10 +49,16 @@ def time_columns(table: Table, time: str | None) -> tuple[list[Column], list[Col
 
 
 def _as_times(column: Column) -> Column:
-    """The column with cells such as "Day 3" as "3 d"."""
-    if all(names.as_time(cell) is cell for cell in column.sample):
+    """The column with cells such as "Day 3" as "3 d", and with "1 h 30 min" as a number where others are."""
+
+    def as_number(cell: Cell) -> Cell:
+        if isinstance(cell, str) and re.fullmatch(SPELLED_DURATION, tidy(cell)):
+            return Formatted.of(float(read_moments([cell], None).hours[0]), "h")
+        return names.as_time(cell)
+
+    if column.holds_moments or all(as_number(cell) is cell for cell in column.sample):
         return column
-    return replace(column, cells=[names.as_time(cell) for cell in column.cells])
+    return replace(column, cells=list(map(as_number, column.cells)))
 
 
 def _own_times(table: Table) -> list[Column]:

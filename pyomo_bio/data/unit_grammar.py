@@ -126,6 +126,23 @@ def is_familiar(text: str) -> bool:
     return len(unit.powers) == 1 or not any(name in _TIME_WORDS for name, _ in above)
 
 
+def among_words(text: str, of_time: bool = False) -> tuple[str, str]:
+    """The unit in a text such as "mg/L dry weight" or "minutes since inoculation", and the other words.
+
+    One word alone may mean anything, so the unit must be compound, unless it is known to be `of_time`.
+    """
+    words = text.split(" ") if len(text) <= _LONGEST else []
+    for count in range(len(words) - 1, 0, -1):
+        for start in range(len(words) - count + 1):
+            unit = " ".join(words[start : start + count])
+            others = [word for word in words[:start] + words[start + count :] if word != "in"]
+            parsed = parse(unit) if is_familiar(unit) else None
+            fits = time_unit(unit) if of_time else parsed and len(parsed.powers) > 1
+            if fits and not any(word == "per" or re.search(r"[/^*]", word) or is_familiar(word) for word in others):
+                return unit, " ".join(others)
+    return "", text
+
+
 def is_multiplier(text: str) -> bool:
     unit = parse(text)
     return unit is not None and not unit.powers and unit.scale != 1

@@ -113,6 +113,10 @@ def test_units_in_headings(heading):
     assert run.series(heading) is run.series("S")
 
 
+def test_a_unit_within_a_heading_counts_under_the_whole_heading():
+    assert read_run({"t": [0], "S mg/L offline": [1500]}).series("S mg/L offline").in_unit("g/L").values == [1.5]
+
+
 @pytest.mark.parametrize(
     "heading", ["Tank L2", "Well E6", "q_s", "c_x10", "Pump M1", "k_d_h", "Feed per day", "c(s) 2"]
 )
@@ -128,6 +132,9 @@ ONE_RUN = {
     "units among words": "Time [min],X,S,pH,OD\nsince start,mg/L,enzymatic,probe,optical\n" + MILLI,
     "units within words": "Time [min],X,S\nfrom start,dry weight (mg/L),HPLC g/L\n" + MILLI,
     "units beside a word for time": "Time (min),X,S,pH,OD\nelapsed,mg/L,g/L,probe,optical\n" + MILLI,
+    "units before words": "Time,X,S\nminutes since inoculation,mg per litre broth,g/L\n" + MILLI,
+    "words behind units": "Time (min after induction),X (mg/L dry weight),S\n" + MILLI,
+    "dates in a closing remark": HEAD + body(FIRST) + "\nExported 17.05.2025 by KL on 18.05.2025\n2025-05-17 10:00",
     "a row of multipliers": "Time,X,S\n,x10^-3,\nmin,g/L,g/L\n" + MILLI,
     "units in remarks": "Time unit:,min\n# X in mg/L\n\nTime,X,S\n" + MILLI,
     "a unit for all, below": "t (min),X,S (g/L)\n" + MILLI + "\nAll concentrations are given in mg/L.",
@@ -148,6 +155,7 @@ ONE_RUN = {
             ["0:00:00:00", "0:06:00:00", "0:12:00:00", "1:06:00:00"],
             ["0-00:00:00", "0-06:00:00", "0-12:00:00", "1-06:00:00"],
             ["0d 0h", "6h", "12h 0m", "1d 6h"],
+            ["0 h", "6 h", "11 h 60 min", "30 h"],
             ["0h00", "6h00", "12h00", "30h00"],
             ["PT0S", "PT6H", "PT720M", "P1DT6H"],
             ["Day 0", "Day 0.25", "Day 0.5", "Day 1.25"],
@@ -236,6 +244,7 @@ TWO_RUNS = {
     "no gap, newest first": (HEAD + "".join(rows(FIRST)[::-1] + rows(SECOND)[::-1]), ["run 1", "run 2"]),
     "a long table": ("t,variable,value\n" + long(FIRST) + long(SECOND), ["run 1", "run 2"]),
     "dates that go back": ("Date,X,S\n" + dated(FIRST, 14) + dated(SECOND, 14), ["run 1", "run 2"]),
+    "dates under titles": ("wt\nDate,X,S\n" + dated(FIRST, 14) + "ko\nDate,X,S\n" + dated(SECOND, 21), ["wt", "ko"]),
     "dates that go on": ("Date,X,S\n" + dated(FIRST, 14) + "\n" + dated(SECOND, 21), ["run 1", "run 2"]),
     "dates and a station": ("Station,Date,X,S\n" + dated(FIRST, 14, "N,{}") + dated(SECOND, 21, "W,{}"), ["N", "W"]),
     "dates and a code": ("Ref,Date,X,S\n" + dated(FIRST, 14, "K7,{}") + dated(SECOND, 21, "K8,{}"), ["K7", "K8"]),
