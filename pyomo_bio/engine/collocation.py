@@ -19,14 +19,17 @@ from pyomo_bio.ode.sampler import Samples
 
 _SMALLEST_SCALE = 1e-4  # of a state's peak
 _ROOM = 1e-8  # an interior-point method needs some, even where a path limit is met whatever is decided
+_ON_BOUND = 1e-7  # of a natural step; about how far the barrier holds a variable from an active bound
 
 
 class Collocation:
     """`model` is the Pyomo model, started from `point` and scaled by it."""
 
     def __init__(self, nlp: ShootingNlp, point: Point, meshes: Sequence[Mesh]) -> None:
-        self.nlp, self._start = nlp, point.z
-        program, free = nlp.program, nlp.free.tolist()
+        self.nlp = nlp
+        self._start = point.z
+        program = nlp.program
+        free = nlp.free.tolist()
         self.model = model = pyo.ConcreteModel(program.name)
         model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         model.z = pyo.Var(free)
@@ -35,7 +38,8 @@ class Collocation:
             variable = model.z[index]
             variable.value = variables[index]
             variable.bounds = float(nlp.lower[index]), float(nlp.upper[index])
-            model.scaling_factor[variable], variables[index] = 1 / step, variable
+            model.scaling_factor[variable] = 1 / step
+            variables[index] = variable  # the fixed ones stay numbers
 
         model.batch = pyo.Block(range(len(meshes)))
         self._read = [
@@ -58,11 +62,12 @@ class Collocation:
 
     def solution(self) -> Array:
         """The variables' values; those that the barrier holds just off a bound are put on it."""
-        nlp, z = self.nlp, self._start.copy()
+        nlp = self.nlp
+        z = self._start.copy()
         z[nlp.free] = [self.model.z[index].value for index in nlp.free.tolist()]
         near = np.zeros(len(z))
-        near[nlp.free] = 1e-7 * nlp.steps(z)
-        return np.where(z - nlp.lower <= near, nlp.lower, np.where(nlp.upper - z <= near, nlp.upper, z))
+        near[nlp.free] = _ON_BOUND * nlp.steps(z)
+        return np.select([z - nlp.lower <= near, nlp.upper - z <= near], [nlp.lower, nlp.upper], z)
 
     def gap(self, integrated: Point, objective_size: float) -> float:
         """The largest relative difference from an integration, over the objective and the states that are read."""
@@ -80,7 +85,8 @@ class Collocation:
         self, block: Any, samples: Samples, mesh: Mesh, variables: list[Expression]
     ) -> list[list[Expression]]:
         """Fill a block, and return the states and inputs at each time that the program reads."""
-        layout, symbols = samples.layout, self.nlp.program.symbols
+        layout = samples.layout
+        symbols = self.nlp.program.symbols
         names = [f"x_{name}" for name in layout.timeline.system.states]
         axis = range(mesh.elements + 1)
         rate = layout.timeline.system.smooth_segment_rate
@@ -93,10 +99,14 @@ class Collocation:
         ]
 
     def _start_from(self, batch: CollocatedBatch, samples: Samples, mesh: Mesh) -> None:
-        block, factors = batch.block, self.model.scaling_factor
+        """Give the block's variables the integrated values, and scale each variable and equation by them."""
+        block = batch.block
+        factors = self.model.scaling_factor
+        # (1 + elements * POINTS, states): the initial state, then the state at each collocation point.
         states = np.vstack([samples.layout.evaluate(self._start, False)[1], mesh.states])
-        firsts = states[:-1:POINTS].copy()
+        firsts = states[:-1:POINTS].copy()  # (elements, states); a segment starts after its jump
         firsts[batch.first_element[:-1]] = samples.starts
+        # The derivatives are those of each element's polynomial, so that the collocation equations hold at the start.
         corners = np.concatenate([firsts[:, None], mesh.states.reshape(mesh.elements, POINTS, -1)], axis=1)
         weights = np.array(block.t.get_discretization_info()["adot"])[:, 1:]
         slopes = np.einsum("jk,ejs->eks", weights, corners).reshape(len(mesh.states), -1)
@@ -109,7 +119,8 @@ class Collocation:
                 factors[state[label]] = factor
             if index not in batch.derivatives:
                 continue
-            derivative, equations = batch.derivatives[index], batch.equations[index]
+            derivative = batch.derivatives[index]
+            equations = batch.equations[index]
             factors[block.initial_state[index]] = inverse[0]
             for label, slope, factor in zip(batch.labels[1:], slopes[:, index].tolist(), inverse[1:], strict=True):
                 derivative[label].value = slope

@@ -18,7 +18,7 @@ from pyomo_bio.model.system import System
 from pyomo_bio.options import Budget, OutOfTime
 from pyomo_bio.parallel import Workers, WorkersLike, as_workers, run_all
 
-_TIE = 1e-5
+_TIE = 1e-5  # of the objective; rough descents that end closer than this have found the same optimum
 
 
 def explore(nlp: ShootingNlp, starts: Sequence[Array], workers: WorkersLike) -> tuple[Array, str]:
@@ -27,21 +27,30 @@ def explore(nlp: ShootingNlp, starts: Sequence[Array], workers: WorkersLike) -> 
     outcomes = run_all(_Descent(nlp), starts, Workers(as_workers(workers).on), "starts")
     found = [outcome for outcome in outcomes if "z" in outcome]
     for outcome in found:
+        nlp.evaluations += outcome["evaluations"]
         for solver in outcome["solvers"]:
             nlp.ran(solver)
-    nlp.evaluations += sum(outcome["evaluations"] for outcome in found)
-    late = any(outcome.get("late") for outcome in outcomes)
-    if late and not any(outcome["rank"][0] <= FEASIBLE for outcome in found):
-        raise nlp.budget.spent()
+
+    note = ""
+    if any(outcome.get("late") for outcome in outcomes):
+        if not any(outcome["violation"] <= FEASIBLE for outcome in found):
+            raise nlp.budget.spent()
+        note = f"the time limit ended the search after {len(found)} of {len(starts)} starts"
     if not found:  # the states were computed at the starts, but their sensitivities fail
         return descend(nlp, starts[0], rough=True).z, ""
-    note = f"the time limit ended the search after {len(found)} of {len(starts)} starts" if late else ""
-    best = min(found, key=lambda outcome: outcome["rank"])
+
+    best = min(found, key=lambda outcome: (outcome["violation"], outcome["objective"]))
     # Where the optimum is flat, the answer nearest to the user's own recipe is the more useful.
     for start, outcome in zip(starts, outcomes, strict=True):
-        if "z" in outcome and outcome["rank"][0] == 0 and np.array_equal(start, nlp.program.guess):
-            best = outcome if outcome["rank"][1] - best["rank"][1] <= _TIE * abs(best["rank"][1]) else best
+        if np.array_equal(start, nlp.program.guess) and _is_as_good(outcome, best):
+            best = outcome
     return np.array(best["z"]), note
+
+
+def _is_as_good(outcome: dict[str, Any], best: dict[str, Any]) -> bool:
+    if "z" not in outcome or outcome["violation"] > 0:
+        return False
+    return bool(outcome["objective"] - best["objective"] <= _TIE * abs(best["objective"]))
 
 
 class _Descent:
@@ -51,6 +60,7 @@ class _Descent:
         self._nlp = nlp
 
     def __call__(self, start: Array) -> dict[str, Any]:
+        """A plain dict, since workers send JSON. It has a point `z` only if the descent has ended well."""
         nlp = self._nlp.fresh()
         try:
             with nlp.roughly():
@@ -59,11 +69,19 @@ class _Descent:
             return {"late": True}
         except IntegrationError:
             return {}
-        work = {"solvers": nlp.solvers, "evaluations": nlp.evaluations}
-        return {"z": point.z, "rank": nlp.rank(point), **work}
+        violation, objective = nlp.rank(point)
+        return {
+            "z": point.z,
+            "violation": violation,
+            "objective": objective,
+            "solvers": nlp.solvers,
+            "evaluations": nlp.evaluations,
+        }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        nlp, stream = self._nlp, io.BytesIO()
+        """CasADi's compiled parts do not pickle, so the program travels, and `_arrive` builds them again."""
+        nlp = self._nlp
+        stream = io.BytesIO()
         with ca.global_pickle_context():  # keeps the symbols that expressions share the same symbols
             _WithoutCaches(stream).dump(nlp.program)
         budget = (nlp.budget.name, nlp.budget.left)

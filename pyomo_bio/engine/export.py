@@ -21,8 +21,9 @@ from pyomo_bio.errors import InputError
 from pyomo_bio.ode.mesh import find_mesh
 
 FORMAT = 1
-MAX_FILES = 200
-_MESH_TOLERANCE = 3e-6
+MAX_FILES = 200  # a campaign or a bootstrap would fill the disk
+_MESH_TOLERANCE = 3e-6  # finer than a solve's first mesh, since nothing refines an exported one
+_MAX_STEM = 80  # characters of a file's name
 
 
 @dataclass
@@ -58,19 +59,22 @@ def is_wanted() -> bool:
 
 def write(nlp: ShootingNlp, z: Array, elements: int | None) -> None:
     """The program's collocation model at `z`, with the names of its rows and columns and a key to its variables."""
-    export, program = _current.get(), nlp.program
+    export = _current.get()
+    program = nlp.program
     assert export is not None
     if len(export.files) >= MAX_FILES:
         raise InputError(f"more than {MAX_FILES} programs were solved; export a shorter task")
-    point = nlp.evaluate(z, True)
-    pairs = zip(program.trajectories, point.samples, strict=True)
-    for trajectory in program.trajectories:
-        if trajectory.recipe.system.triggers:
-            raise InputError("an event with `when` has no place on a fixed mesh, so it cannot be written as an NL file")
-    meshes = [find_mesh(trajectory, samples, _MESH_TOLERANCE, elements) for trajectory, samples in pairs]
+    if any(trajectory.recipe.system.triggers for trajectory in program.trajectories):
+        raise InputError("an event with `when` has no place on a fixed mesh, so it cannot be written as an NL file")
+    point = nlp.evaluate(z, derivatives=True)
+    meshes = [
+        find_mesh(trajectory, samples, _MESH_TOLERANCE, elements)
+        for trajectory, samples in zip(program.trajectories, point.samples, strict=True)
+    ]
     model = Collocation(nlp, point, meshes).model
     words = re.findall(r"[a-z0-9]+", program.name.lower().removeprefix("the "))
-    path = export.folder / ("-".join([str(len(export.files) + 1), *words])[:80] + ".nl")
+    stem = "-".join([str(len(export.files) + 1), *words])[:_MAX_STEM]
+    path = export.folder / f"{stem}.nl"
     key = {"format": FORMAT, "program": program.name, "objective": point.objective, "variables": _variables(nlp)}
     try:
         with (

@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_TIMES = 1_000_000
-_CURVE_POINTS = 200
+_DEFAULT_TIMES = 101
+_CURVE_POINTS = 200  # a line through so many looks smooth in a panel
+_MARKED_POINTS = 50  # fewer get a marker each, lest the lines between them pass for the solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class Simulation(Result):
         figure, axes = plotting.panels([plotting.label(name, self.model.unit_of(name)) for name in names], "time")
         order = np.argsort(self.times, kind="stable")
         for name, panel in zip(names, axes, strict=True):
-            panel.plot(self.times[order], self.values[name][order], marker="." if len(order) < 50 else None)
+            panel.plot(self.times[order], self.values[name][order], marker="." if len(order) < _MARKED_POINTS else None)
         return figure
 
 
@@ -94,16 +96,25 @@ def simulate(
     symbols = [model[name] for name in names]
     if not settings:
         values = trajectory.read(symbols, program.symbols, program.guess, grid)
-        return Simulation(grid, dict(zip(names, values, strict=True)), {}, model)
-    values, slopes = linearize(program, trajectory.at(symbols, grid.tolist()).T)
-    columns = {
-        by: part if isinstance(settings[by], SymbolicProfile) else part.start for by, part in program.slices.items()
-    }
-    by_name = {
-        name: {by: rows[:, part] for by, part in columns.items()}
-        for name, rows in zip(names, slopes.reshape(len(names), len(grid), -1), strict=True)
-    }
-    return Simulation(grid, dict(zip(names, values.reshape(len(names), -1), strict=True)), by_name, model)
+        sensitivities_by_name = {}
+    else:
+        flat, jacobian = linearize(program, trajectory.at(symbols, grid.tolist()).T)
+        values = flat.reshape(len(names), len(grid))
+        blocks = jacobian.reshape(len(names), len(grid), -1)  # (names, times, variables)
+        # A profile has a column for each of its values. Anything else has one, and loses that axis.
+        columns = {
+            by: part if isinstance(settings[by], SymbolicProfile) else part.start for by, part in program.slices.items()
+        }
+        sensitivities_by_name = {
+            name: {by: block[:, part] for by, part in columns.items()}
+            for name, block in zip(names, blocks, strict=True)
+        }
+    return Simulation(
+        times=grid,
+        values=dict(zip(names, values, strict=True)),
+        sensitivities=sensitivities_by_name,
+        model=model,
+    )
 
 
 def curves(model: Model, horizon: float, shift: Shift | None = None) -> Simulation:
@@ -116,7 +127,7 @@ def curves(model: Model, horizon: float, shift: Shift | None = None) -> Simulati
     sides = np.concatenate([[Side.AFTER] + [Side.BEFORE] * count for count in counts])
     names = _output_names(model)
     values = trajectory.read([model[name] for name in names], program.symbols, program.guess, times, sides)
-    return Simulation(times, dict(zip(names, values, strict=True)), {}, model)
+    return Simulation(times=times, values=dict(zip(names, values, strict=True)), sensitivities={}, model=model)
 
 
 def _output_names(model: Model) -> list[str]:
@@ -127,7 +138,7 @@ def _checked_times(horizon: float | None, times: Iterable[float] | None, begins:
     if times is None:
         if horizon is None:
             raise InputError("give the batch's length, or the times to report", "horizon")
-        return _checked_end(horizon, begins), np.linspace(begins, horizon, 101)
+        return _checked_end(horizon, begins), np.linspace(begins, horizon, _DEFAULT_TIMES)
     if not isinstance(times, Iterable):
         raise InputError(f"expected a list of times, not {times!r}", "times")
     listed: Sequence[float] = list(times)

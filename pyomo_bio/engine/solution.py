@@ -26,7 +26,7 @@ class Verification:
     method: the method whose point is returned; `note` says why, if it is not the one asked for.
     solver: every solver that ran, in order.
     gap: the largest relative difference between that method's own figures and the checking integration.
-    violation: the largest violation of a limit, as a share of the limit.
+    violation: the largest violation of a limit, as a share of the limit's scale.
     stationarity: the relative gain that the gradient still promises; zero at a smooth optimum.
     """
 

@@ -13,6 +13,10 @@ from pyomo_bio.ode.layout import Layout
 from pyomo_bio.ode.sampler import Sampler, Samples
 from pyomo_bio.ode.trajectory import Trajectory
 
+# A state's absolute tolerance follows its size. One that starts far below its peak, as an inoculum does, is sized
+# at this multiple of its start, so that its early growth is resolved; but never below the peak by more than this.
+_SIZE_RANGE = 1e3
+
 
 class SteadySampler(Sampler):
     """Takes its tolerances from the whole batch: the states' `peaks`, and its `length`.
@@ -24,7 +28,9 @@ class SteadySampler(Sampler):
     def __init__(self, program: Program, trajectory: Trajectory, peaks: Array, length: float, rigid: bool = False):
         sides = np.array(trajectory.sides, dtype=int)
         super().__init__(trajectory, column(trajectory.times), sides, program.symbols, program.free)
-        self._peaks, self._length, self._rigid = np.where(peaks > 0, peaks, 1.0), length, rigid
+        self._peaks = np.where(peaks > 0, peaks, 1.0)  # (states)
+        self._length = length
+        self._rigid = rigid
         self._last: tuple[bytes, Layout] | None = None
 
     def layout(self, z: Array) -> Layout:
@@ -36,7 +42,8 @@ class SteadySampler(Sampler):
     def _rescaled(self, z: Array, derivatives: bool, *how: Any) -> Samples:
         layout = self.layout(z)
         numbers = layout.evaluate(z, derivatives)
-        numbers[0][:, 2] = self._length
-        start = np.abs(numbers[1])
-        sizes = np.clip(1e3 * start, 1e-3 * self._peaks, np.maximum(self._peaks, start))  # resolves a small inoculum
+        settings, initial = numbers[:2]
+        settings[:, 2] = self._length  # (segments, q): the batch's length, as `System.segment_rate` takes it
+        start = np.abs(initial)
+        sizes = np.clip(_SIZE_RANGE * start, self._peaks / _SIZE_RANGE, np.maximum(self._peaks, start))
         return self._integrate(layout, numbers, sizes, *how)
