@@ -86,13 +86,13 @@ class Design(Result):
 
     def plot(self) -> Figure:
         """The decided profiles, and the measured quantities with their samples."""
-        course = curves(self.model, self.horizon)
+        simulation = curves(self.model, self.horizon)
         sampled = simulate(self.model, self.horizon, times=self.samples)
         names = [*(name for name, value in self.decisions.items() if isinstance(value, Profile)), *self._measured]
         labels = [plotting.label(name, self.model.unit_of(name)) for name in names]
         figure, axes = plotting.panels(labels, time_label(self.model))
         for name, panel in zip(names, axes, strict=True):
-            panel.plot(course.times, course[name], color="C0" if name in self._measured else "C1")
+            panel.plot(simulation.times, simulation[name], color="C0" if name in self._measured else "C1")
             if name in self._measured:
                 draw_readings(panel, self.samples, sampled[name], np.zeros(len(self.samples)), "C0")
         return figure
@@ -233,10 +233,10 @@ class _Information:
     def rows(self, vector: Array) -> Array:
         """The past runs' and this batch's, from exact sensitivities."""
         model, horizon = self.operation.applied(vector)
-        course = simulate(model, horizon, times=self.times(horizon), sensitivities=self.values)
+        simulation = simulate(model, horizon, times=self.times(horizon), sensitivities=self.values)
         parts = [
-            np.column_stack(list(course.sensitivities[name].values()))
-            / np.sqrt(self._variances(name, course[name]))[:, None]
+            np.column_stack(list(simulation.sensitivities[name].values()))
+            / np.sqrt(self._variances(name, simulation[name]))[:, None]
             for name in self.measurements
         ]
         return np.vstack([self.past, np.vstack(parts) * self.scales])

@@ -70,12 +70,12 @@ class Experiment:
         return self._labeled.clone()
 
     def _planned(self, model: Model, times: Any) -> list[Observed]:
-        course = simulate(model, times=times)
-        order = np.argsort(course.times)
+        simulation = simulate(model, times=times)
+        order = np.argsort(simulation.times)
         observed = []
         for name, item in self._measurements.items():
-            values, stated = course[name][order], item.sd is not None or item.relative is not None
-            observed.append(Observed(name, course.times[order], values, item.deviations(values), None, stated))
+            values, stated = simulation[name][order], item.sd is not None or item.relative is not None
+            observed.append(Observed(name, simulation.times[order], values, item.deviations(values), None, stated))
         return observed
 
     def _build(self) -> Any:
@@ -139,10 +139,10 @@ def _steps(model: Model, horizon: float, times: Array) -> list[float]:
 def _start_on_course(top: Any, model: Model) -> None:
     """Give the states their simulated values, and scale each by its peak."""
     labels = list(top.t)
-    course = simulate(model, times=labels)
+    simulation = simulate(model, times=labels)
     for row, name in enumerate(model.states):
-        state, factor = top.component(name), 1 / float(np.abs(course[name]).max() or 1.0)
-        state.set_values(dict(zip(labels, course[name].tolist(), strict=True)), skip_validation=True)
+        state, factor = top.component(name), 1 / float(np.abs(simulation[name]).max() or 1.0)
+        state.set_values(dict(zip(labels, simulation[name].tolist(), strict=True)), skip_validation=True)
         top.scaling_factor[state] = factor
         if model.states[name].algebraic:
             continue

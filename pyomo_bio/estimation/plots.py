@@ -46,9 +46,9 @@ def runs_figure(models: dict[str, Model], observed: Sequence[Sequence[Observed]]
     """Each run's readings against its model."""
     figure, panels = quantity_panels(next(iter(models.values())), observed)
     for index, (model, items) in enumerate(zip(models.values(), observed, strict=True)):
-        course = curves(model, last_time(items))
+        simulation = curves(model, last_time(items))
         for item in items:
-            panels[item.name].plot(course.times, course[item.name], color=f"C{index}", linewidth=1.2)
+            panels[item.name].plot(simulation.times, simulation[item.name], color=f"C{index}", linewidth=1.2)
             draw_readings(panels[item.name], item.times, item.values, item.sides, f"C{index}")
     name_runs(figure, list(models), count)
     return figure

@@ -97,22 +97,24 @@ def predict(
     overridden = names_of(changes)
     free = {k: item.name for k, item in enumerate(problem.unknowns) if item.run in (None, index)}
     free = {k: name for k, name in free.items() if name not in overridden}
-    course = simulate(model, None if any(times) else end, times=times, sensitivities=free.values())
+    simulation = simulate(model, None if any(times) else end, times=times, sensitivities=free.values())
     rows, columns = problem.blocks()[index if problem.independent and index is not None else 0]
     magnitudes = problem.magnitudes(fit.values)[columns]
     covariance = Covariance(fit.jacobian[rows, columns], magnitudes=magnitudes) if len(columns) else None
     measured = list(dict.fromkeys(item.name for observed in problem.observed for item in observed))
     bands = {}
     for name in names_of(names) or measured:
-        value, gradients = course[name], np.zeros((len(course.times), len(problem.unknowns)))
+        value, gradients = simulation[name], np.zeros((len(simulation.times), len(problem.unknowns)))
         for k, by in free.items():
-            gradients[:, k] = course.sensitivities[name][by]
+            gradients[:, k] = simulation.sensitivities[name][by]
         variance = covariance.variances_of(gradients[:, columns]) if covariance else np.zeros(len(value))
         noise = reading_noise(fit, name, value) if name in measured else np.nan
         near, wide = (quantile * np.sqrt(fit.variance * (variance + extra)) for extra in (0.0, noise**2))
         floor = 0.0 if name in model.states and model.states[name].nonnegative else -np.inf
         bands[name] = Band(value, np.maximum(value - near, floor), value + near, value - wide, value + wide)
-    return Prediction(course.times, bands, level, model, [] if index is None or changes else problem.observed[index])
+    return Prediction(
+        simulation.times, bands, level, model, [] if index is None or changes else problem.observed[index]
+    )
 
 
 def reading_noise(fit: LinearizedFit, name: str, values: Array) -> Array:

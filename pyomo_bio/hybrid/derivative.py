@@ -170,8 +170,8 @@ def _smooth(item: Observed, cuts: list[float], times: Array, robust: bool) -> _S
         piece = np.clip(np.searchsorted(t, at) - 1, 0, len(t) - 2)
         gaps, local = np.diff(t)[piece], np.interp(at, t, sd)
         # Where a chord and the spline disagree, the readings are too sparse to tell the slope.
-        doubt = slopes - np.diff(y)[piece] / gaps
-        result[:, wanted] = values, slopes, local, np.hypot(local / gaps, doubt)
+        smoothing_error = slopes - np.diff(y)[piece] / gaps
+        result[:, wanted] = values, slopes, local, np.hypot(local / gaps, smoothing_error)
     return _Smoothed(*result)
 
 

@@ -84,11 +84,11 @@ def identify(problem: HybridProblem, plan: TrainingPlan, workers: WorkersLike = 
 def _own_points(problem: HybridProblem) -> dict[str, Points]:
     """The model's own definitions along each run, as the start of the integral method alone."""
     models = [problem.operated(run, problem.model) for run in range(len(problem.runs))]
-    courses = [curves(model, horizon) for model, horizon in zip(models, problem.horizons, strict=True)]
+    simulations = [curves(model, horizon) for model, horizon in zip(models, problem.horizons, strict=True)]
     points = {}
     for name, network in problem.networks.items():
-        values = np.concatenate([course[name] for course in courses])
-        inputs = visited(problem, network.inputs, courses)
+        values = np.concatenate([simulation[name] for simulation in simulations])
+        inputs = visited(problem, network.inputs, simulations)
         # The scales must cover the readings too, wherever the rough model went.
         ends = np.repeat(np.median(inputs, axis=0)[None], 2, axis=0)
         for k, quantity in enumerate(network.inputs):

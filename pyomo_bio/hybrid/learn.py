@@ -66,13 +66,13 @@ def learn_rates(
     solved = identified.solved
 
     unbounded = with_rates(model, solved.rates)
-    courses = [
+    simulations = [
         curves(problem.operated(run, unbounded, solved.values), horizon) for run, horizon in enumerate(problem.horizons)
     ]
     covariances, stderrs = identified.fit.covariance(solved)
     learned, supports, evidence = {}, {}, {}
     for name, rate in solved.rates.items():
-        points = visited(problem, rate.network.inputs, courses)
+        points = visited(problem, rate.network.inputs, simulations)
         learned[name] = replace(rate, region=region_of(rate, points, model))
         supports[name] = support_of(name, rate, covariances[name], points)
         evidence[name] = Evidence(identified.points.get(name), points, covariances[name])
@@ -89,5 +89,5 @@ def learn_rates(
         solved.verification,
         problem,
         evidence,
-        courses,
+        simulations,
     )

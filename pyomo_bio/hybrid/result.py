@@ -62,7 +62,7 @@ class Hybrid(Result):
     verification: Verification | None = field(repr=False)
     _problem: HybridProblem = field(repr=False)
     _evidence: dict[str, Evidence] = field(repr=False)
-    _courses: list[Simulation] = field(repr=False)
+    _simulations: list[Simulation] = field(repr=False)
 
     @property
     def notes(self) -> list[str]:
@@ -115,13 +115,13 @@ class Hybrid(Result):
         pairs = [(name, k) for name, rate in self.rates.items() for k in range(len(rate.network.inputs))]
         figure, axes = plotting.panels([plotting.label(name, self.model.unit_of(name)) for name, _ in pairs], "")
         problem = self._problem
-        true_courses = [
+        true_simulations = [
             curves(problem.operated(run, truth), horizon)
             for run, horizon in enumerate(problem.horizons)
             if truth is not None
         ]
         for (name, k), panel in zip(pairs, axes, strict=True):
-            self._draw_rate(panel, name, k, true_courses)
+            self._draw_rate(panel, name, k, true_simulations)
         handles = {line.get_label(): line for panel in axes for line in panel.get_legend_handles_labels()[0]}
         figure.legend(handles=list(handles.values()), loc="outside upper center", ncols=3 + (len(pairs) > 1) * 2)
         return figure
@@ -131,17 +131,17 @@ class Hybrid(Result):
         observed = self._problem.observed
         names = list(dict.fromkeys(item.name for run in observed for item in run))
         figure, axes = plotting.panels([plotting.label(name, self.model.unit_of(name)) for name in names], "time")
-        for index, (course, run) in enumerate(zip(self._courses, observed, strict=True)):
+        for index, (simulation, run) in enumerate(zip(self._simulations, observed, strict=True)):
             for item in run:
                 panel = axes[names.index(item.name)]
-                panel.plot(course.times, course[item.name], color=f"C{index % 10}", linewidth=1.0)
+                panel.plot(simulation.times, simulation[item.name], color=f"C{index % 10}", linewidth=1.0)
                 panel.plot(item.times, item.values, ".", color=f"C{index % 10}", markersize=3)
         return figure
 
     def _shared_values(self) -> dict[str, float]:
         return self._problem.settings(None, {label: item["value"] for label, item in self.parameters.items()})
 
-    def _draw_rate(self, panel: Axes, name: str, k: int, true_courses: list[Simulation]) -> None:
+    def _draw_rate(self, panel: Axes, name: str, k: int, true_simulations: list[Simulation]) -> None:
         rate, evidence = self.rates[name], self._evidence[name]
         quantity, scale, places = rate.network.inputs[k], rate.scales[k], evidence.visited
         single = len(rate.scales) == 1
@@ -159,8 +159,8 @@ class Hybrid(Result):
             panel.plot(places[:, 0], values, color="C0", label="learned")
         else:
             panel.plot(places[:, k], values, ".", color="C0", markersize=2, label="learned, along the runs")
-        if true_courses and {name, quantity} <= true_courses[0].values.keys():
-            x, y = (np.concatenate([course[key] for course in true_courses]) for key in (quantity, name))
+        if true_simulations and {name, quantity} <= true_simulations[0].values.keys():
+            x, y = (np.concatenate([simulation[key] for simulation in true_simulations]) for key in (quantity, name))
             order = np.argsort(x)
             panel.plot(x[order], y[order], "--" if single else ".", color="C3", markersize=1.5, label="plant")
         rug, edge = evidence.visited[::4, k], panel.get_xaxis_transform()

@@ -36,13 +36,13 @@ class Support:
     note: str
 
 
-def visited(problem: HybridProblem, inputs: Sequence[str], courses: Sequence[Simulation]) -> Array:
+def visited(problem: HybridProblem, inputs: Sequence[str], simulations: Sequence[Simulation]) -> Array:
     """The inputs' values (points, inputs) along each run. A measured one is kept within its readings."""
     parts = []
-    for course in courses:
+    for simulation in simulations:
         columns = []
         for name in inputs:
-            values = course.times if name == TIME else course[name]
+            values = simulation.times if name == TIME else simulation[name]
             if len(seen := problem.pooled(name)):
                 below = any((item.sides < 0).any() for run in problem.observed for item in run if item.name == name)
                 seen = np.append(seen, [values[0], 0.0] if below else values[0])

@@ -127,12 +127,12 @@ def _predict(
     times = np.unique(np.concatenate([item.times for item in observed]))
     try:
         model = _learned(others, plan) if kind == LEARNED else _fitted(others, plan, rival)
-        course = simulate(problem.operated(run, model), problem.horizons[run], times=times)
+        simulation = simulate(problem.operated(run, model), problem.horizons[run], times=times)
     except SolveError as error:
         return {**record, "error": math.inf, "by_quantity": {}, "failure": str(error)}
     by_quantity, scaled = {}, []
     for item in observed:
-        misses = course[item.name][np.searchsorted(times, item.times)] - item.values
+        misses = simulation[item.name][np.searchsorted(times, item.times)] - item.values
         misses[misses * item.sides > 0] = 0  # on the right side of a detection limit
         by_quantity[item.name] = float(np.sqrt(np.mean(misses**2)))
         stated = problem.measurements[item.name].noise_is_stated

@@ -126,6 +126,6 @@ def compare_control(
             block = range(first, min(first + _REALIZATIONS_PER_TASK, realizations))
             tasks.append(_Task(str(name), controller, case, block, runs, checked_seed(seed), (changed, *sensing)))
     batches = [record for records in run_all(_run, tasks, workers, "the controlled batches") for record in records]
-    courses = [(batch["strategy"], batch["case"], batch.pop("course")) for batch in batches if "course" in batch]
+    time_series = [(batch["strategy"], batch["case"], batch.pop("course")) for batch in batches if "course" in batch]
     policies = {str(name): item.policy for name, item in controllers.items() if hasattr(item, "policy")}
-    return ControlComparison(tuple(batches), policies, seed, tuple(courses), operation)
+    return ControlComparison(tuple(batches), policies, seed, tuple(time_series), operation)

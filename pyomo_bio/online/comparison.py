@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_bio import plotting
 from pyomo_bio.arrays import plain
-from pyomo_bio.online.result import changing, course_panels
+from pyomo_bio.online.result import changing, time_series_panels
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.result import Result
 
@@ -31,7 +31,7 @@ class ControlComparison(Result):
     batches: tuple[dict[str, Any], ...] = field(repr=False)
     policies: dict[str, list[dict[str, Any]]]
     seed: int
-    _courses: tuple[tuple[str, dict[str, float], dict[str, list[float]]], ...] = field(repr=False)
+    _time_series: tuple[tuple[str, dict[str, float], dict[str, list[float]]], ...] = field(repr=False)
     _operation: Operation = field(repr=False)
 
     @property
@@ -118,13 +118,13 @@ class ControlComparison(Result):
 
     def plot_batches(self, case: int = 0) -> Figure:
         """The course of each strategy's first realization, in its last run, for one case by its number."""
-        chosen = list({str(values): values for _, values, _ in self._courses}.values())[case]
-        courses = {strategy: course for strategy, values, course in self._courses if values == chosen}
-        names = list(dict.fromkeys(name for course in courses.values() for name in changing(course) if name != "t"))
-        figure, panels = course_panels(self._operation, names or list(self._operation.model.states))
-        for number, (strategy, course) in enumerate(courses.items()):
+        chosen = list({str(values): values for _, values, _ in self._time_series}.values())[case]
+        time_series = {strategy: series for strategy, values, series in self._time_series if values == chosen}
+        names = list(dict.fromkeys(name for series in time_series.values() for name in changing(series) if name != "t"))
+        figure, panels = time_series_panels(self._operation, names or list(self._operation.model.states))
+        for number, (strategy, series) in enumerate(time_series.items()):
             for name, panel in panels.items():
-                panel.plot(course["t"], course[name], color=f"C{number}", label=plotting.literal(strategy), linewidth=1)
+                panel.plot(series["t"], series[name], color=f"C{number}", label=plotting.literal(strategy), linewidth=1)
         handles = next(iter(panels.values())).get_legend_handles_labels()
         figure.legend(*handles, loc="outside upper center", ncols=4, frameon=False, title=case_text(chosen) or None)
         return figure

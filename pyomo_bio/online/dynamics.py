@@ -31,9 +31,9 @@ class Advance:
     slopes: Array  # (states, by)
 
 
-def largest_values(course: Simulation) -> dict[str, float]:
+def largest_values(simulation: Simulation) -> dict[str, float]:
     """Each quantity's largest magnitude, or 1 where it has none."""
-    rows = {**course.values, TIME: course.times}
+    rows = {**simulation.values, TIME: simulation.times}
     return {name: float(np.abs(row[np.isfinite(row)]).max(initial=0)) or 1.0 for name, row in rows.items()}
 
 

@@ -85,7 +85,7 @@ class Observer:
         self.model = model = plan.operation.model.with_values(plan.setup)
         self.parameters = list(estimator.parameters)
         self.held = [*self.parameters, *plan.inputs]
-        self.sizes = largest_values(plan.course())
+        self.sizes = largest_values(plan.simulation())
         self.sizes |= {name: abs(item.value) or 1.0 for name, item in model.parameters.items()}
         start = initial_values(model.with_values(plan.inputs), plan.horizon)
         self._initial = np.array([start[name] for name in model.states])
@@ -130,7 +130,7 @@ class Observer:
         deviations = stated.deviations(readings) if stated.noise_is_stated else 0 * readings
         return np.asarray(np.maximum(deviations, _EXACT * self.sizes[name]))
 
-    def _doubt(self, name: str, value: float) -> float:
+    def _initial_sd(self, name: str, value: float) -> float:
         default = _STATE_DOUBT * abs(value) if name in self.model.states else _PARAMETER_DOUBT * self.sizes[name]
         return self.estimator.doubt.get(name, default)
 
@@ -151,15 +151,15 @@ class _KalmanFilter(Observer):
         self._stepper = Stepper(model, [*self.held, *self._others], self.sizes, self._by)
         self._readers: dict[tuple[str, ...], OutputReader] = {}
         shares = [_STATE_WANDER] * len(model.states) + [_PARAMETER_WANDER] * len(self.parameters)
-        wander = [estimator.wander.get(n, s * self.sizes[n]) for n, s in zip(self._names, shares, strict=True)]
-        self._wander = np.diag(np.square(wander)) / self.plan.horizon
-        signed = [self._doubt(name, 0.0) < abs(model.value_of(name)) for name in self.parameters]
+        process_sd = [estimator.wander.get(n, s * self.sizes[n]) for n, s in zip(self._names, shares, strict=True)]
+        self._process_noise = np.diag(np.square(process_sd)) / self.plan.horizon
+        signed = [self._initial_sd(name, 0.0) < abs(model.value_of(name)) for name in self.parameters]
         self._signed = np.array([False] * len(model.states) + signed)
         self._bounds = np.array([model.bounds_of(name) for name in self._names]).T
 
     def start(self) -> None:
         super().start()
-        self.covariance = np.diag([self._doubt(n, v) ** 2 for n, v in zip(self._names, self._mean(), strict=True)])
+        self.covariance = np.diag([self._initial_sd(n, v) ** 2 for n, v in zip(self._names, self._mean(), strict=True)])
 
     def _mean(self) -> Array:
         return np.concatenate([self.states, [self.values[name] for name in self.parameters]])
@@ -176,7 +176,7 @@ class _KalmanFilter(Observer):
         transition = np.eye(len(self._names))
         transition[:count] = step.slopes[:, : len(self._names)]
         self.states = step.states
-        self.covariance = transition @ self.covariance @ transition.T + self._wander * length
+        self.covariance = transition @ self.covariance @ transition.T + self._process_noise * length
         for name, item in self._random.items():  # as white noise of the same power
             effect = step.slopes[:, self._by.index(name)] * item.sd
             self.covariance[:count, :count] += np.outer(effect, effect) * min(item.every, self.plan.horizon) / length
@@ -210,8 +210,8 @@ class _LeastSquares(Observer):
         self._applied: list[tuple[float, dict[str, float]]] = []
         self._readings: list[tuple[float, Mapping[str, float]]] = []
         first = dict(zip(self.model.states, self._initial.tolist(), strict=True)) | self.values
-        doubted = [name for name in self.model.states if name in self.estimator.doubt]
-        self._prior = {name: first[name] for name in (*self.parameters, *doubted)}
+        uncertain = [name for name in self.model.states if name in self.estimator.doubt]
+        self._prior = {name: first[name] for name in (*self.parameters, *uncertain)}
         self._fitted = dict(self._prior)
 
     def _advance(self, start: float | None, readings: Mapping[str, float]) -> None:
@@ -232,7 +232,7 @@ class _LeastSquares(Observer):
         }
         for name, first in self._prior.items():
             settings[name] = program.variables(name, self._fitted[name], *model.bounds_of(name), scale=self.sizes[name])
-            program.add_residuals((settings[name] - first) / self._doubt(name, first))
+            program.add_residuals((settings[name] - first) / self._initial_sd(name, first))
         batch = program.trajectory(model, self.time, settings)
         for name in dict.fromkeys(name for _, readings in self._readings for name in readings):
             times, read = np.array([(time, found[name]) for time, found in self._readings if name in found]).T

@@ -85,7 +85,7 @@ class OperatingPlan:
         middle = (time + min(change, max(time, self.horizon))) / 2
         return {name: float(profile(middle)) for name, profile in self.inputs.items()}, change
 
-    def course(self) -> Simulation:
+    def simulation(self) -> Simulation:
         return curves(*self.operation.applied(self.vector))
 
 

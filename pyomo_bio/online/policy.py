@@ -80,7 +80,7 @@ def derived_policy(
     A compromise arc tracks the state that it keeps steady, if the input feeds that state, and else follows the
     plan. An arc ends by the progress of the next path limit where that is monotonic, and else by the clock.
     """
-    course, operation, measured = plan.course(), plan.operation, list(measured)
+    simulation, operation, measured = plan.simulation(), plan.operation, list(measured)
     constraints = {constraint.text: constraint for constraint in operation.path}
     arcs: list[Arc] = []
     switching: dict[str, float] = {}
@@ -100,7 +100,7 @@ def derived_policy(
                 key = f"{name}_switch_{number}"
                 coming = next((constraints[later.limit] for later in found[number:] if later.limit), None)
                 quantity = str(coming.quantity) if coming else ""
-                on_arc = (course.times >= arc.start) & (course.times <= arc.end)
+                on_arc = (simulation.times >= arc.start) & (simulation.times <= arc.end)
                 switching[key], until = arc.end, [f"t >= {key}"]
                 if coming and arc.kind != "path":
                     mark = ">=" if coming.sign > 0 else "<="
@@ -108,8 +108,11 @@ def derived_policy(
                         until.append(
                             Constraint(f"{quantity} {mark} {coming.bound:.12g}", coming.quantity, mark, coming.bound)
                         )
-                    elif quantity in course.values and (coming.sign * np.diff(course[quantity][on_arc]) >= 0).all():
-                        switching[key] = float(np.interp(arc.end, course.times, course[quantity]))
+                    elif (
+                        quantity in simulation.values
+                        and (coming.sign * np.diff(simulation[quantity][on_arc]) >= 0).all()
+                    ):
+                        switching[key] = float(np.interp(arc.end, simulation.times, simulation[quantity]))
                         until = [f"{quantity} {mark} {key}"]
             arcs.append(Arc(input=name, until=until, **setting))
     for name in plan.inputs if operation.terminal else ():
@@ -121,12 +124,12 @@ def derived_policy(
 
 def _fed_state(plan: OperatingPlan, arc: FoundArc, measured: list[str]) -> str | None:
     """Of the steady, measured states, the one that the input changes most in proportion to its level."""
-    course, model = plan.course(), plan.operation.model.with_values(plan.setup)
-    middle = int(np.searchsorted(course.times, (arc.start + arc.end) / 2))
-    states = np.array([course[name][middle] for name in model.states])
-    inputs = {name: float(course[name][middle]) for name in plan.inputs}
+    simulation, model = plan.simulation(), plan.operation.model.with_values(plan.setup)
+    middle = int(np.searchsorted(simulation.times, (arc.start + arc.end) / 2))
+    states = np.array([simulation[name][middle] for name in model.states])
+    inputs = {name: float(simulation[name][middle]) for name in plan.inputs}
     reader = OutputReader(model, list(inputs), [])
-    slopes = reader.linearize(course.times[middle], states, inputs)[3][:, reader.columns.index(arc.input)]
+    slopes = reader.linearize(simulation.times[middle], states, inputs)[3][:, reader.columns.index(arc.input)]
     moved = {
         name: abs(slope * inputs[arc.input] / arc.steady[name]) * (arc.end - arc.start)
         for name, slope in zip(model.states, slopes, strict=True)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def course_panels(operation: Operation, names: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
+def time_series_panels(operation: Operation, names: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
     """A panel for each name, with the limits on it drawn in."""
     figure, axes = plotting.panels([plotting.label(name, operation.model.unit_of(name)) for name in names], "time")
     panels = dict(zip(names, axes, strict=True))
@@ -77,7 +77,7 @@ class ControlledBatch(Result):
         """All that changes, with the readings as dots and the controller's estimates dashed."""
         estimated = changing({name: series["values"] for name, series in self.estimates.items()})
         names = list(dict.fromkeys([*changing(self.values), *estimated])) or list(self.values)
-        figure, panels = course_panels(self._operation, names)
+        figure, panels = time_series_panels(self._operation, names)
         for name, panel in panels.items():
             if name in self.readings:
                 panel.plot(*self.readings[name].values(), ".", color="C1", markersize=3)

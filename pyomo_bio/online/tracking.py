@@ -147,7 +147,7 @@ class InvariantTracking(Controller):
     def _parts(self) -> _Parts:
         """All that is built from the model, once. It is never pickled."""
         observer, operation = self._estimator.observer(self._plan), self._plan.operation
-        model, course = observer.model.with_values(), self._plan.course()
+        model, simulation = observer.model.with_values(), self._plan.simulation()
         with located("switching"):
             for name, value in self._first.items():
                 model.parameter(name, value)
@@ -168,7 +168,7 @@ class InvariantTracking(Controller):
                 if track:
                     tuning = tune(
                         reader,
-                        course,
+                        simulation,
                         observer.values,
                         arc.input,
                         track.bound,

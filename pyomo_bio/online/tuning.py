@@ -108,7 +108,7 @@ def _placed(systems: list[_Linear], interval: float, response: float, what: str)
 
 def tune(
     reader: OutputReader,
-    course: Simulation,
+    simulation: Simulation,
     values: dict[str, float],
     name: str,
     target: float,
@@ -121,12 +121,12 @@ def tune(
     inner_gains: Gains | None,
 ) -> Tuning:
     """Tune input `name` to hold the reader's first expression at `target`, where the `course` has it there."""
-    states = list(course.model.states)
-    paths = np.column_stack([course[state] for state in states])
-    varying = [key for key in values if key in course.values]
+    states = list(simulation.model.states)
+    paths = np.column_stack([simulation[state] for state in states])
+    varying = [key for key in values if key in simulation.values]
     points = [
-        (time, paths[k], values | {key: float(course[key][k]) for key in varying})
-        for k, time in enumerate(course.times)
+        (time, paths[k], values | {key: float(simulation[key][k]) for key in varying})
+        for k, time in enumerate(simulation.times)
     ]
     tracked = np.array([reader(*point)[0] for point in points])
     distance = np.nan_to_num(np.abs(tracked - target), nan=np.inf)
@@ -137,7 +137,7 @@ def tune(
     for k in near[:: math.ceil(len(near) / _MOST_POINTS)]:
         *_, outputs, rates = reader.linearize(*points[k])
         systems.append(_Linear(rates[:, x], rates[:, u], outputs[0, x], float(outputs[0, u])))
-    start = float(course[name][near[0]])
+    start = float(simulation[name][near[0]])
 
     if through is None and gains is None and _typical(systems, interval)[1] > _LAGGING:
         links = np.median([np.abs(system.c @ system.A * system.b) * (system.c == 0) for system in systems], axis=0)
@@ -155,4 +155,4 @@ def tune(
     inner_gains = inner_gains or _placed([s.inner(inner) for s in systems], interval, response, "nothing responds")
     outer = [system.outer(inner) for system in systems]
     gains = gains or _placed(outer, interval, _OUTER_SLOWER * response, f"{through!r} does not move what is tracked")
-    return Tuning(gains, start, through, inner_gains, float(np.median(course[through][near])))
+    return Tuning(gains, start, through, inner_gains, float(np.median(simulation[through][near])))

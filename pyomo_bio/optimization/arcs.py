@@ -56,11 +56,11 @@ class FoundArc:
             brief = "" if self.resolved else " (shorter than a stage; more stages would show it)"
             return f"keep {name} at its {self.kind} bound, {self.first:.4g}{unit}{brief}"
         level = abs(self.last - self.first) <= _STEADY * max(abs(self.first), abs(self.last))
-        course = f"about {self.first:.3g}{unit}" if level else f"from {self.first:.3g} to {self.last:.3g}{unit}"
+        series = f"about {self.first:.3g}{unit}" if level else f"from {self.first:.3g} to {self.last:.3g}{unit}"
         if self.kind == "path":
-            return f"adjust {name} to stay just at the limit {self.limit} ({course})"
+            return f"adjust {name} to stay just at the limit {self.limit} ({series})"
         held = " and ".join(f"{state} near {value:.3g}" for state, value in (self.steady or {}).items())
-        return f"run {name} {course}" + (f", which keeps {held}" if held else "") + "; no limit decides it"
+        return f"run {name} {series}" + (f", which keeps {held}" if held else "") + "; no limit decides it"
 
 
 @dataclass(frozen=True)
@@ -89,17 +89,17 @@ class Structure(Result):
 
 def find_structure(operation: Operation, vector: Array) -> Structure:
     """The structure of the decisions `vector`, which are meant to be the operation's optimum."""
-    course = _Course(operation, vector)
-    touched = [constraint for constraint in operation.path if course.room(constraint).min() <= NEAR]
+    series = _TimeSeries(operation, vector)
+    touched = [constraint for constraint in operation.path if series.room(constraint).min() <= NEAR]
     prices, effects, note = prices_of(operation, vector, touched)
-    labels = {name: course.bound_labels(name) for name in course.edges}
+    labels = {name: series.bound_labels(name) for name in series.edges}
     for constraint in touched if labels else ():
-        _claim(course, labels, constraint, effects[constraint.text])
-    arcs = [arc for name in labels for arc in _arcs(course, name, labels[name])]
+        _claim(series, labels, constraint, effects[constraint.text])
+    arcs = [arc for name in labels for arc in _arcs(series, name, labels[name])]
     return Structure(tuple(arcs), prices, note)
 
 
-class _Course:
+class _TimeSeries:
     """The batch on a fine grid, and each staged input by the stage."""
 
     def __init__(self, operation: Operation, vector: Array) -> None:
@@ -163,19 +163,22 @@ class _Course:
 
 
 def _claim(
-    course: _Course, labels: dict[str, list[tuple[str, str | None]]], constraint: Constraint, effect: dict[str, float]
+    series: _TimeSeries,
+    labels: dict[str, list[tuple[str, str | None]]],
+    constraint: Constraint,
+    effect: dict[str, float],
 ) -> None:
     """Give each stretch on a path limit to the input that is free there and moves the limit most."""
-    near = course.room(constraint) <= NEAR
-    for stretch in course.stretches(constraint):
+    near = series.room(constraint) <= NEAR
+    for stretch in series.stretches(constraint):
         options = []
-        for name, edges in course.edges.items():
+        for name, edges in series.edges.items():
             stages, free = [], 0
             for k, (start, end) in enumerate(pairwise(edges)):
                 if not stretch[0] <= (start + end) / 2 <= stretch[-1] or stretch[-1] - stretch[0] < (end - start) / 2:
                     continue
                 is_free = labels[name][k][0] == "compromise"
-                rides = near[(course.times >= start) & (course.times <= end)].all()
+                rides = near[(series.times >= start) & (series.times <= end)].all()
                 if is_free or (rides and labels[name][k][0] != "path"):
                     stages.append(k)
                     free += is_free
@@ -187,8 +190,8 @@ def _claim(
                 labels[name][k] = ("path", constraint.text)
 
 
-def _arcs(course: _Course, name: str, labels: list[tuple[str, str | None]]) -> list[FoundArc]:
-    edges, levels = course.edges[name], course.levels[name]
+def _arcs(series: _TimeSeries, name: str, labels: list[tuple[str, str | None]]) -> list[FoundArc]:
+    edges, levels = series.edges[name], series.levels[name]
     runs = [list(stages) for _, stages in groupby(range(len(labels)), labels.__getitem__)]
     arcs: list[FoundArc] = []
     start = 0.0
@@ -211,17 +214,17 @@ def _arcs(course: _Course, name: str, labels: list[tuple[str, str | None]]) -> l
         first, last = map(float, ends if len(run) > 5 else levels[[run[0], run[-1]]])
         arcs.append(FoundArc(name, kind, start, end, first, last, text))
         start = end
-    arcs = _with_bursts(course, arcs, runs)
+    arcs = _with_bursts(series, arcs, runs)
     return [
-        replace(arc, steady=course.steady_states(arc.start, arc.end)) if arc.kind == "compromise" else arc
+        replace(arc, steady=series.steady_states(arc.start, arc.end)) if arc.kind == "compromise" else arc
         for arc in arcs
     ]
 
 
-def _with_bursts(course: _Course, arcs: list[FoundArc], runs: list[list[int]]) -> list[FoundArc]:
+def _with_bursts(series: _TimeSeries, arcs: list[FoundArc], runs: list[list[int]]) -> list[FoundArc]:
     """Add an arc on a bound where the first or last stage leaps towards it, far off the trend of its arc."""
-    name, decisions = arcs[0].input, course.operation.decisions
-    edges, levels, first = course.edges[name], course.levels[name], decisions.slices[name].start
+    name, decisions = arcs[0].input, series.operation.decisions
+    edges, levels, first = series.edges[name], series.levels[name], decisions.slices[name].start
     for at_end in (True, False):
         arc, run = (arcs[-1], runs[-1][::-1]) if at_end else (arcs[0], runs[0])
         if arc.kind != "compromise" or len(run) < 4:

@@ -13,14 +13,14 @@ _MOST_PLOTTED_CASES = 12
 
 def control_parts(result: ControlComparison) -> list[Part]:
     cases = min(len({str(batch["case"]) for batch in result.batches}), _MOST_PLOTTED_CASES)
-    courses = {f"batches_{case + 1}": partial(result.plot_batches, case) for case in range(cases)}
+    time_series = {f"batches_{case + 1}": partial(result.plot_batches, case) for case in range(cases)}
     main = Part(
         "Control within the batch, on a simulated plant",
         facts={"Simulated batches": len(result.batches)},
         tables={"strategies": result.to_frame()},
         notes=[note for name in dict.fromkeys(b["strategy"] for b in result.batches) for note in _notes(result, name)],
         long_tables={"batches": lambda: result.to_frame(batches=True)},
-        figures={"control": result.plot, **courses},
+        figures={"control": result.plot, **time_series},
     )
     policies = [
         Part(f"The policy of {name}", facts={f"Arc {number}": _arc(arc) for number, arc in enumerate(arcs, 1)})

@@ -25,16 +25,17 @@ def write_starter(path: Path) -> tuple[Path, Path]:
     template = Path(__file__).with_name("starter.toml").read_text(encoding="utf-8")
     text = template.replace('"DATA"', json.dumps(data.name, ensure_ascii=False))
     study = Study(path, tomllib.loads(text), {})
-    course = simulate(study.model, times=np.arange(0, 25, 1.5), set=_TRUE_VALUES)
+    simulation = simulate(study.model, times=np.arange(0, 25, 1.5), set=_TRUE_VALUES)
     random = np.random.default_rng(0)
     measurements = study.measurements or {}
     readings = [
-        np.maximum(random.normal(course[name], item.deviations(course[name])), 0) for name, item in measurements.items()
+        np.maximum(random.normal(simulation[name], item.deviations(simulation[name])), 0)
+        for name, item in measurements.items()
     ]
     header = ",".join(["t", *(item.column or name for name, item in measurements.items())])
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        np.savetxt(data, np.column_stack([course.times, *readings]), "%.3f", ",", header=header, comments="")
+        np.savetxt(data, np.column_stack([simulation.times, *readings]), "%.3f", ",", header=header, comments="")
         path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"cannot write there ({error.strerror}); choose another place", file=str(path)) from None

@@ -46,12 +46,12 @@ def runs_of(study: Study, seed: int) -> list[Run]:
         measurements, runs = study.measurements or {}, []
         for number, settings in enumerate(spec.set, 1):
             with located(f"set[{number}]"):
-                course = simulate(plant.with_values(settings), times=times)
+                simulation = simulate(plant.with_values(settings), times=times)
             columns = {}
             for name, grid in grids.items():
                 # A stream for each series, so that sampling one quantity less often leaves the others' noise alone.
                 random = np.random.default_rng([seed, number, *name.encode()])
-                values = course[name][np.searchsorted(times, grid)] * random.normal(1, spec.noise, len(grid))
+                values = simulation[name][np.searchsorted(times, grid)] * random.normal(1, spec.noise, len(grid))
                 columns[getattr(measurements.get(name), "column", None) or name] = Series(grid, values)
             runs.append(Run(f"simulated {number}", columns, settings))
     return runs
