@@ -30,6 +30,7 @@ def explore(nlp: ShootingNlp, starts: Sequence[Array], workers: WorkersLike) -> 
         nlp.evaluations += outcome["evaluations"]
         for solver in outcome["solvers"]:
             nlp.ran(solver)
+    nlp.start_objectives = [outcome["objective"] for outcome in found]
 
     note = ""
     if any(outcome.get("late") for outcome in outcomes):
@@ -85,7 +86,7 @@ class _Descent:
         with ca.global_pickle_context():  # keeps the symbols that expressions share the same symbols
             _WithoutCaches(stream).dump(nlp.program)
         budget = (nlp.budget.name, nlp.budget.left)
-        settings = {name: getattr(nlp, name) for name in ("scales", "least_objective_size", "cvodes_only")}
+        settings = {name: getattr(nlp, name) for name in ("scales", "least_objective_size", "cvodes_only", "is_survey")}
         return _arrive, (stream.getvalue(), budget, settings)
 
 

@@ -19,6 +19,7 @@ from pyomo_bio.engine.collocation import Collocation
 from pyomo_bio.engine.shooting_nlp import ShootingNlp
 from pyomo_bio.errors import InputError
 from pyomo_bio.ode.mesh import find_mesh
+from pyomo_bio.ode.steady import FromSteadyState
 
 FORMAT = 1
 MAX_FILES = 200  # a campaign or a bootstrap would fill the disk
@@ -66,6 +67,8 @@ def write(nlp: ShootingNlp, z: Array, elements: int | None) -> None:
         raise InputError(f"more than {MAX_FILES} programs were solved; export a shorter task")
     if any(trajectory.recipe.system.triggers for trajectory in program.trajectories):
         raise InputError("an event with `when` has no place on a fixed mesh, so it cannot be written as an NL file")
+    if any(isinstance(trajectory, FromSteadyState) for trajectory in program.trajectories):
+        raise InputError("a steady state has no place on a fixed mesh, so it cannot be written as an NL file")
     point = nlp.evaluate(z, derivatives=True)
     meshes = [
         find_mesh(trajectory, samples, _MESH_TOLERANCE, elements)

@@ -11,6 +11,7 @@ import scipy
 from scipy.optimize import least_squares, minimize
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.engine.scoring import descend_by_scoring
 from pyomo_bio.engine.shooting_nlp import FEASIBLE, Point, ShootingNlp
 from pyomo_bio.errors import IntegrationError, SolveError
 
@@ -59,6 +60,8 @@ def descend(nlp: ShootingNlp, z: Array, rough: bool = False) -> Point:
     precision = _ROUGH_PRECISION if rough else nlp.program.precision
     if not len(nlp.free):
         return point
+    if nlp.program.is_likelihood and not nlp.program.constraints:
+        return descend_by_scoring(nlp, point, rough)
     if nlp.is_least_squares and nlp.violation(point) <= FEASIBLE:
         # Gauss-Newton steps are far better than SLSQP's, for as long as no constraint is in their way.
         free = _trust_region(

@@ -85,6 +85,7 @@ class Program:
         self.cost = ca.SX(0)
         self.residuals = column([])
         self.precision = 1e-9  # the relative change of the objective at which the search stops
+        self.is_likelihood = False  # then the objective is -2 log likelihood, and the residuals give its curvature
         self.least_objective_size = 0.0  # an objective near zero is made precise only relative to this
         self.constraints: list[ConstraintRows] = []
         self.paths: list[PathConstraint] = []

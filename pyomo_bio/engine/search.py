@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,9 +13,11 @@ from pyomo_bio.engine.local import descend
 from pyomo_bio.engine.program import Program, Variables
 from pyomo_bio.engine.shooting_nlp import FEASIBLE, Point, ShootingNlp
 from pyomo_bio.errors import InfeasibleError, IntegrationError
+from pyomo_bio.ode.sampler import SURVEY_TOLERANCE
 from pyomo_bio.parallel import WorkersLike
 
 _SCREENED_PER_START = 8
+_SURVEY_STARTS = 20  # so many repay the loading of the quick integrator, and can spare the hardest
 _DECADES = 3  # how far below its upper bound a positive variable is scattered
 
 
@@ -25,7 +28,9 @@ def search(
     if starts == 1 and not hints:
         best = _choose(nlp, starts, seed, hints)[0]
     else:
-        nlp.spare_compiler_if_small()  # a single start marks a solve that is one of many
+        nlp.is_survey = starts >= _SURVEY_STARTS and _can_survey(nlp)
+        if not nlp.is_survey:
+            nlp.spare_compiler_if_small()  # a single start marks a solve that is one of many
         with nlp.roughly():
             chosen = _choose(nlp, starts, seed, hints)
             nlp.measure_scales(chosen[0], chosen[1:])
@@ -40,6 +45,15 @@ def search(
         best = descend(nlp, best.z)
     require_feasible(nlp, best)
     return best, ""
+
+
+def _can_survey(nlp: ShootingNlp) -> bool:
+    """Whether the quick integrator suits the model, as far as a few points tell."""
+    for z in (nlp.program.guess, *scatter(nlp.program, _SCREENED_PER_START, 0)):
+        with contextlib.suppress(IntegrationError):
+            nlp.evaluate(z, tolerance=SURVEY_TOLERANCE)
+            return True
+    return False
 
 
 def _integrators_disagree(nlp: ShootingNlp, point: Point) -> bool:

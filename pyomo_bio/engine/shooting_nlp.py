@@ -16,7 +16,7 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.errors import IntegrationError
-from pyomo_bio.ode.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, Samples
+from pyomo_bio.ode.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, SURVEY_TOLERANCE, Samples
 from pyomo_bio.options import Budget
 
 FEASIBLE = 1e-6  # a violation below this share of a constraint's scale counts as none
@@ -49,7 +49,9 @@ class ShootingNlp:
         self.free = program.free
         self.lower, self.upper = program.bounds
         self.evaluations = 0
+        self.start_objectives: list[float] = []  # where the rough descents ended
         self.cvodes_only = False
+        self.is_survey = False  # whether there are so many starts that the hard ones can be dropped
         self.tolerance = SEARCH_TOLERANCE
         self.solvers: list[str] = []  # those that have run, in order
         self.least_objective_size = 0.0
@@ -76,7 +78,7 @@ class ShootingNlp:
     @contextmanager
     def roughly(self) -> Iterator[None]:
         """Integrate more loosely, which is enough to tell one basin from another."""
-        self.tolerance, self._last = _ROUGH_TOLERANCE, None
+        self.tolerance, self._last = SURVEY_TOLERANCE if self.is_survey else _ROUGH_TOLERANCE, None
         try:
             yield
         finally:
@@ -178,6 +180,8 @@ class ShootingNlp:
 
     def objective_size(self, point: Point) -> float:
         """What a change of the objective is measured against. It stays sensible where the optimum is zero."""
+        if self.program.is_likelihood:  # its changes have an absolute meaning, however bad other points are
+            return max(abs(point.objective), self.program.least_objective_size)
         size = max(abs(point.objective), self.least_objective_size, self.program.least_objective_size)
         if point.residual_jacobian is not None:
             size = max(size, 1e-4 * float(np.sum((point.residual_jacobian * self.steps(point.z)) ** 2)))

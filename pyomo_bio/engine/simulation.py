@@ -86,7 +86,7 @@ def simulate(
     """
     with located("set"):
         model = model.with_values(set)
-    horizon, grid = _checked_times(horizon, times, model.begins)
+    horizon, grid = checked_times(horizon, times, model.begins)
     horizon = end_for_reading(model, horizon)
     program = Program("the simulation")
     with located("sensitivities"):
@@ -134,7 +134,7 @@ def _output_names(model: Model) -> list[str]:
     return [*model.states, *model.inputs, *model.definitions]
 
 
-def _checked_times(horizon: float | None, times: Iterable[float] | None, begins: float = 0.0) -> tuple[float, Array]:
+def checked_times(horizon: float | None, times: Iterable[float] | None, begins: float = 0.0) -> tuple[float, Array]:
     if times is None:
         if horizon is None:
             raise InputError("give the batch's length, or the times to report", "horizon")

@@ -50,3 +50,4 @@ class Solution:
     worst: dict[str, float]  # each constraint's largest excess
     multipliers: list[Array]  # for each of the program's constraints, by row: the objective's gain per unit of room
     verification: Verification
+    start_objectives: tuple[float, ...] = ()  # where the search's rough descents ended, if there were several

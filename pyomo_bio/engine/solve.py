@@ -23,6 +23,7 @@ from pyomo_bio.errors import InputError, IntegrationError, SolveError, one_of
 from pyomo_bio.nlp import external
 from pyomo_bio.nlp.diagnosis import diagnose
 from pyomo_bio.ode.mesh import find_mesh
+from pyomo_bio.ode.steady import FromSteadyState
 from pyomo_bio.options import MAX_ELEMENTS, METHODS, Budget, SolverOptions, checked_seed
 
 GAP_TOLERANCE = 1e-4
@@ -124,6 +125,8 @@ class _Solve:
             if forced:
                 raise InputError("an event with `when` is not collocated; leave this unset", "solver.elements")
             return "an event that the states trigger has no place on a fixed mesh"
+        if any(isinstance(trajectory, FromSteadyState) for trajectory in self.program.trajectories):
+            return "a steady state has no place on a fixed mesh"
         size = nlp.objective_size(point)
         for tolerance in _MESH_TOLERANCES:
             if nlp.budget.left <= 0:
@@ -188,4 +191,13 @@ class _Solve:
         by_constraint = [multipliers[nlp.owner == index] for index in range(len(self.program.constraints))]
         point = check.point
         values = self.program.values(point.z)
-        return Solution(point.z, values, point.objective, point.residuals, check.worst, by_constraint, verification)
+        return Solution(
+            point.z,
+            values,
+            point.objective,
+            point.residuals,
+            check.worst,
+            by_constraint,
+            verification,
+            tuple(nlp.start_objectives),
+        )

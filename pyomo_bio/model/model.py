@@ -34,6 +34,7 @@ class Model:
         self.inputs: dict[str, Input] = {}
         self.states: dict[str, State] = {}
         self.definitions: dict[str, Definition] = {}
+        self.observables: frozenset[str] = frozenset()  # the definitions that a fit's measurements have added
         self.events: list[Event] = []
         self.regions: dict[str, tuple[Constraint, ...]] = {}  # by definition: where its expression can be trusted
         self.stay_in_regions = True  # whether optimization keeps to them, or only warns

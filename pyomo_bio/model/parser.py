@@ -19,11 +19,6 @@ MAX_DEPTH = 50
 MAX_FACTORS = 100
 KEYWORDS = frozenset({"if", "else", "and", "or", "not"})
 
-_TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<mark>\*\*|<=|>=|==|!=|[-+*/^(),<>?:])|(?P<end>$)|(?P<other>.))",
-    re.DOTALL,
-)
 _COMPARISONS = {
     "<": operator.lt,
     "<=": operator.le,
@@ -32,6 +27,15 @@ _COMPARISONS = {
     "==": operator.eq,
     "!=": lambda left, right: _indicator(left == right) < 0.5,
 }
+
+
+def token_pattern(marks: str) -> re.Pattern[str]:
+    """Numbers, names, and a language's own `marks`."""
+    return re.compile(
+        r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+        rf"|(?P<mark>{marks})|(?P<end>$)|(?P<other>.))",
+        re.DOTALL,
+    )
 
 
 class _Token(NamedTuple):
@@ -69,8 +73,10 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Expression], int, float]] = {
 }
 
 
-class _Parser:
+class Parser:
     """Recursive descent; each method reads one level of precedence, from loosest to tightest."""
+
+    TOKEN = token_pattern(r"\*\*|<=|>=|==|!=|[-+*/^(),<>?:]")
 
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
@@ -78,7 +84,7 @@ class _Parser:
         self.text = text
         self.tokens = [
             _Token(str(match.lastgroup), match[str(match.lastgroup)], match.start(str(match.lastgroup)) + 1)
-            for match in _TOKEN.finditer(text)
+            for match in self.TOKEN.finditer(text)
         ]
         self.position = 0
         self.depth = 0
@@ -201,26 +207,35 @@ class _Parser:
         self.position += 1
         if token.kind == "number":
             return finite(float(token.text))
-        return self.call(token.text) if self.take("(") else symbol(token.text)
+        return self.call(token.text) if self.take("(") else self.name(token.text)
+
+    def name(self, text: str) -> Expression:
+        return symbol(text)
 
     def call(self, name: str) -> Expression:
         if name not in _FUNCTIONS:
             raise unknown("function", name, _FUNCTIONS)
         function, fewest, most = _FUNCTIONS[name]
+        arguments = self.arguments(name, fewest, most)
+        return function(*(arguments if function is _choose else map(_indicator, arguments)))
+
+    def arguments(self, name: str, fewest: int, most: float) -> list[Expression]:
         arguments = [self.nested(self.conditional)]
         while self.take(","):
             arguments.append(self.nested(self.conditional))
         if not fewest <= len(arguments) <= most:
-            count = str(fewest) if fewest == most else f"at least {fewest}"
+            count = (
+                str(fewest) if fewest == most else f"at least {fewest}" if math.isinf(most) else f"{fewest} to {most}"
+            )
             raise self.fail(f"{name}() takes {count} argument(s), not {len(arguments)},")
         self.need(")")
-        return function(*(arguments if function is _choose else map(_indicator, arguments)))
+        return arguments
 
 
 def as_expression(given: Expression) -> Expression:
     """Text, a number or a Pyomo expression, as a float or a Pyomo expression."""
     if isinstance(given, str):
-        parser = _Parser(given)
+        parser = Parser(given)
         given = parser.whole(parser.conditional)
     elif not is_number(given) and not hasattr(given, "is_expression_type"):
         raise InputError(f"expected a number or an expression, not {given!r}")
@@ -230,6 +245,6 @@ def as_expression(given: Expression) -> Expression:
 
 def parse_comparisons(text: str) -> list[tuple[Expression, str, Expression]]:
     """Text such as "0 <= S <= 2" as (left, mark, right) for each comparison in it."""
-    parser = _Parser(text)
+    parser = Parser(text)
     sides, marks = parser.whole(parser.chain)
     return [(left, mark, right) for mark, (left, right) in zip(marks, pairwise(map(_indicator, sides)), strict=True)]

@@ -124,6 +124,7 @@ class System:
         self.segment_rate = self._segment_rate(clamped=True)
         self.initial = self._initial(model)
         self._add_events(model)
+        self.acting_parameters = self._acting_parameters()
 
     def output(self, expressions: Sequence[Expression]) -> ca.Function:
         """The function (t, x, p, u) -> values of the expressions."""
@@ -325,6 +326,17 @@ class System:
             self.jumps.append(ca.Function("jump", arguments, [self._settle(self._t, self._x)]))
             self.jump_rules.append(Event((), {}))
             self.event_times.append(ca.Function("event_times", [self._p, self._u], [column([])]))
+
+    def _acting_parameters(self) -> list[int]:
+        """Those that the states feel. The others, such as a reading's scale, need no sensitivities."""
+        read = set()
+        arguments = [(self._written_rate, 3), (self.initial, 1), (self.margins, 2)]
+        arguments += [(jump, 2) for jump in (*self.jumps, *self.trigger_jumps)]
+        for function, place in arguments:
+            for index in range(function.n_instructions()):
+                if function.instruction_id(index) == ca.OP_INPUT and function.instruction_input(index)[0] == place:
+                    read.add(function.instruction_input(index)[1])
+        return sorted(read)
 
     def _margin(self, expression: Expression) -> ca.SX:
         margin = self._plain.translate(expression)

@@ -83,9 +83,10 @@ class Recipe:
         return self.system.initial(self.start, self.parameters, inputs, self.given, self._is_given)
 
     def dependencies(self) -> ca.SX:
-        """Every value of the recipe, for finding the variables that it depends on."""
+        """Every value of the recipe that the states can feel, for finding the variables that it depends on."""
         values = [item.values if i in self.profile_knots else [item] for i, item in enumerate(self.inputs)]
-        return column([self.parameters, self.given, self.knots, *(value for part in values for value in part)])
+        parameters = [self.parameters[index] for index in self.system.acting_parameters]
+        return column([*parameters, self.given, self.knots, *(value for part in values for value in part)])
 
     def _fixed_times(self, function: ca.Function) -> list[ca.SX]:
         if not function.numel_out(0):

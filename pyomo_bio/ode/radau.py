@@ -90,6 +90,11 @@ def march(layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: f
     return path[plan.outputs], slopes[plan.outputs], path[plan.grid_starts[:-1]], np.abs(path).max(axis=0)
 
 
+def takes(layout: Layout, derivatives: bool) -> bool:
+    """Whether the kernel can run this model at all."""
+    return _plan(layout, derivatives).instructions is not None
+
+
 def _plan(layout: Layout, derivatives: bool) -> _Plan:
     plans = _plans.setdefault(layout, {})
     if derivatives not in plans:

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 
 SEARCH_TOLERANCE = 1e-8
 CHECK_TOLERANCE = 1e-10
+# For a survey of many starts. There a point on which the quick integrator gives up is dropped: it is nearly always a
+# runaway, which CVODES takes a thousand times as long to give up on.
+SURVEY_TOLERANCE = 3e-6
 _DIFFERENCE_STEP = 1e-5
 _SCALE_SLACK = 100.0  # how far a state's assumed size may be off before it is changed
 
@@ -123,6 +126,8 @@ class Sampler:
         self, layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float, quick: bool
     ) -> Samples:
         marched = radau.march(layout, numbers, scale, tolerance) if quick else None
+        if quick and not marched and tolerance == SURVEY_TOLERANCE and radau.takes(layout, bool(numbers[3].size)):
+            raise IntegrationError(f"{self.trajectory.label} could not be integrated quickly")
         states, slopes, starts, peaks = marched or self._by_cvodes(layout, numbers, scale, tolerance)
         settings, _, moves, _ = numbers
         states = np.where(self.system.nonnegative, np.maximum(states, 0), states)

@@ -23,14 +23,13 @@ class Equations:
     """A network sorted into `rates`, `algebraic`, `definitions` and `constants`, each by name.
 
     `changed` names quantities that events from outside the file will set, so that they must be states.
-    `inputs` names those that the caller declares as inputs.
 
     A species stays a concentration, with a term for dilution, wherever its compartment's rate is known. Only in a
     compartment that a rule keeps changing is the state its amount, under the name in `amounts`.
     """
 
-    def __init__(self, network: Network, changed: Collection[str] = (), inputs: Collection[str] = ()) -> None:
-        self.network, self._inputs = network, inputs
+    def __init__(self, network: Network, changed: Collection[str] = ()) -> None:
+        self.network = network
         quantities = network.quantities
         self.definitions = {name: item.rule for name, item in quantities.items() if item.rule is not None}
         self.definitions |= network.reactions
@@ -47,7 +46,7 @@ class Equations:
         self._add_diluted_species()
         self._add_held_values()
         for name, quantity in quantities.items():
-            if name not in self.definitions and name not in inputs:
+            if name not in self.definitions:
                 self._sort(name, quantity)
         for name, derivative in network.rates_of.items():
             self._define(derivative, self._derivative(name))
@@ -114,7 +113,7 @@ class Equations:
         free = [
             name
             for name, item in self.network.quantities.items()
-            if not (item.constant or item.turnover or name in self._set_by_events or name in self._inputs)
+            if not (item.constant or item.turnover or name in self._set_by_events)
             and item.rule is None
             and item.rate is None
         ]
@@ -140,9 +139,7 @@ class Equations:
             self._moving.update(held)
 
     def _at_rest(self, names: Iterable[str]) -> list[str]:
-        return [
-            name for name in names if not (name in self._moving or name in self.definitions or name in self._inputs)
-        ]
+        return [name for name in names if not (name in self._moving or name in self.definitions)]
 
     def _compartment(self, species: str) -> Expression:
         return symbol(self.network.quantities[species].compartment)

@@ -11,7 +11,7 @@ from scipy import special
 
 from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.engine.simulation import _checked_times
+from pyomo_bio.engine.simulation import checked_times
 from pyomo_bio.errors import InputError, IntegrationError, located, one_of, whole
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import Names, names_of
@@ -98,7 +98,7 @@ def propagate(
         "covariance" linearizes around the mean.
     """
     one_of(method, ("sampling", "covariance"), "method")
-    horizon, grid = _checked_times(horizon, times)
+    horizon, grid = checked_times(horizon, times)
     names = names_of(outputs) or list(model.states)
     with located("outputs"):
         symbols = [model[name] for name in names]
