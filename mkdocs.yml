@@ -21,9 +21,11 @@ nav:
       - Data files: data.md
       - Pyomo and IDAES: pyomo.md
       - SBML: sbml.md
+      - PEtab: petab.md
       - The E. coli model: ecoli.md
   - Methods:
       - Fitting: fitting.md
+      - Likelihoods: likelihoods.md
       - How far to trust a fit: trust.md
       - Optimizing a batch: optimizing.md
       - Iterative dynamic programming: idp.md

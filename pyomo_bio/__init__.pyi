@@ -26,6 +26,8 @@ from .errors import InputError as InputError
 from .errors import IntegrationError as IntegrationError
 from .errors import PyomoBioError as PyomoBioError
 from .errors import SolveError as SolveError
+from .estimation.comparison import FitComparison as FitComparison
+from .estimation.comparison import compare_fits as compare_fits
 from .estimation.design import design_experiment as design_experiment
 from .estimation.experiment import Experiment as Experiment
 from .estimation.fit import fit as fit
@@ -62,6 +64,8 @@ from .optimization.problem import Problem as Problem
 from .optimization.result import Optimum as Optimum
 from .options import SolverOptions as SolverOptions
 from .parallel import Workers as Workers
+from .petab.problem import PetabProblem as PetabProblem
+from .petab.reader import read_petab as read_petab
 from .probability.distributions import Beta as Beta
 from .probability.distributions import Disturbance as Disturbance
 from .probability.distributions import Gamma as Gamma

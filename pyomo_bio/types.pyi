@@ -15,6 +15,7 @@ from .engine.solution import Verification as Verification
 from .estimation.bootstrap import Bootstrap as Bootstrap
 from .estimation.checks import ResidualCheck as ResidualCheck
 from .estimation.checks import ResidualChecks as ResidualChecks
+from .estimation.comparison import Rival as Rival
 from .estimation.design import Design as Design
 from .estimation.design import Precision as Precision
 from .estimation.estimability import Estimability as Estimability

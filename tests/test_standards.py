@@ -7,7 +7,7 @@ import pytest
 from support import shared
 
 
-@pytest.mark.parametrize("groups", ["sbml"])
+@pytest.mark.parametrize("groups", ["sbml", "petab-v"])
 def test_the_public_suites_give_their_published_answers(groups):
     pytest.importorskip("libsbml")
     shared("data/sbml_suite")

@@ -17,6 +17,7 @@ from pyomo_bio.data.unit_grammar import time_unit
 from pyomo_bio.data.units import HOURS, conversion_note, converted, convertible, time_units_in
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.model import Model
+from pyomo_bio.model.phases import after_steady_state, with_events
 from pyomo_bio.model.profile import Profile
 
 Measurements = Mapping[str, Measurement]
@@ -46,7 +47,8 @@ def bind(runs: Sequence[Run], model: Model, measurements: Measurements | None = 
 
 def model_of(run: Run, model: Model) -> Model:
     """The model as one bound run was operated: with its settings, and an event for each withdrawn sample."""
-    own = model.with_values(run.set)
+    own = with_events(begun(run, model), [*run.events, *model.events])
+    own = own.with_values(run.set) if run.steady is None else after_steady_state(own, run.set)
     if taken := run.withdrawals:
         volume = own[taken.volume]
         for size in np.unique(taken.series.values).tolist():
@@ -54,6 +56,13 @@ def model_of(run: Run, model: Model) -> Model:
             own.event(
                 taken.series.times[taken.series.values == size].tolist(), {taken.volume: volume - size, **changes}
             )
+    return own
+
+
+def begun(run: Run, model: Model) -> Model:
+    """A copy whose initial values hold when the run begins."""
+    own = model.with_values()
+    own.begins = run.begins or model.begins
     return own
 
 

@@ -57,6 +57,8 @@ def read_runs(
     inputs: Mapping[str, str | Mapping[str, Any]] | None = None,
     withdrawn: str | Mapping[str, Any] | None = None,
     conditions: Mapping[str, Any] | None = None,
+    begins: float = 0.0,
+    steady: Mapping[str, Any] | bool = False,
     **hints: Any,
 ) -> list[Run]:
     """Read every batch in a text file, an .xlsx workbook, a pandas frame or a dict of columns.
@@ -71,6 +73,8 @@ def read_runs(
     withdrawn: the column of sample volumes, or a dict with `column`, `volume` (the state, "V" by default) and
         `amounts` (states that are amounts and not concentrations).
     conditions: `data`, a table with one row for each run, and `set`, its column for each of the model's names.
+    begins: the time at which the initial values hold, in the model's unit.
+    steady: start from the model's steady state: True, or the values by name under which it is reached.
 
     The hints settle what a file leaves open; a message names the one that is needed.
 
@@ -91,7 +95,10 @@ def read_runs(
             runs = [with_units(run, checked.units, known) for run in _selected(runs, select)]
         if name is not None:
             runs = [replace(run, name=name if len(runs) == 1 else f"{name}/{run.name}") for run in runs]
-        runs = [replace(run, set=dict(set or {})) for run in runs]
+        if not isinstance(steady, Mapping | bool):
+            raise InputError(f"expected true, false or values by name, not {steady!r}", "steady")
+        before = dict(steady) if isinstance(steady, Mapping) else {} if steady else None
+        runs = [replace(run, set=dict(set or {}), begins=finite(begins, "begins"), steady=before) for run in runs]
         if conditions is not None:
             with located("conditions"):
                 runs = _with_conditions(runs, conditions)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from pyomo_bio.data.logs import Log, Withdrawals
+    from pyomo_bio.model.components import Event
 
 _PER_READING = ("times", "values", "errors", "censored", "rows")
 
@@ -97,6 +98,9 @@ class Run(Result):
     time_source: what was taken as the time, and in which unit.
     notes: each choice that was made in reading it.
     logs, withdrawals: inputs and withdrawn samples that come from columns.
+    begins: the time at which it starts, in the model's unit.
+    steady: if it starts from a steady state, the settings under which that was reached.
+    events: those of its own, which come before the model's.
     """
 
     name: str
@@ -110,6 +114,9 @@ class Run(Result):
     withdrawals: Withdrawals | None = field(default=None, repr=False)
     origin: float | None = field(default=None, repr=False)  # time 0 in hours since 1970, where the file has dates
     time_source: str = field(default="", repr=False)
+    begins: float = 0.0
+    steady: Mapping[str, Any] | None = None
+    events: tuple[Event, ...] = field(default=(), repr=False)
 
     @property
     def names(self) -> list[str]:

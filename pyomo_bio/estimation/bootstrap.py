@@ -117,7 +117,7 @@ def _refit(draw: Any, solver: SolverOptions, seed: tuple[int, int]) -> dict[str,
     problem: FitProblem = draw(np.random.default_rng(seed))
     parts = [problem.changed(runs=[k]) for k in range(len(problem.runs))] if problem.independent else [problem]
     try:
-        return {label: value for part in parts for label, value in part.refit(solver)[0].items()}
+        return {label: value for part in parts for label, value in part.refit(solver).values.items()}
     except SolveError as error:
         return str(error)
 
@@ -136,7 +136,7 @@ def _with_drawn_residuals(
             moves[rows] = residuals[rows] - inflation * random.choice(pool - pool.mean(), rows.sum())
     parts = iter(np.split(moves, np.cumsum([len(item.times) for item in items])))
     drawn = [
-        [replace(item, values=item.values + item.deviations * next(parts)) for item in observed]
+        [replace(item, values=item.noise.moved(item.values, item.deviations * next(parts))) for item in observed]
         for observed in problem.observed
     ]
     return problem.changed(observed=drawn)
@@ -146,7 +146,7 @@ def _with_drawn_runs(problem: FitProblem, random: np.random.Generator) -> FitPro
     """A run that is drawn k times is integrated once, with k times the weight."""
     counts = np.bincount(random.integers(len(problem.runs), size=len(problem.runs)), minlength=len(problem.runs))
     weighted = [
-        [replace(item, deviations=item.deviations / math.sqrt(max(count, 1))) for item in observed]
+        [replace(item, weight=float(count)) for item in observed]
         for count, observed in zip(counts, problem.observed, strict=True)
     ]
     return problem.changed(observed=weighted, runs=np.flatnonzero(counts).tolist())

@@ -81,12 +81,15 @@ def check_residuals(fit: LinearizedFit) -> ResidualChecks:
     quantities = np.concatenate([np.full(len(item.times), item.name, dtype=object) for _, item in items])
     runs = np.concatenate([np.full(len(item.times), index) for index, item in items])
     times, exact = problem.by_reading("times"), problem.by_reading("sides") == 0
-    sizes = problem.by_reading("values") / problem.by_reading("deviations")
+    sizes = np.concatenate([item.noise.size(item.values) / item.deviations for item in problem.items])
+    normals = np.concatenate(
+        [item.noise.as_normal(part) for item, part in zip(problem.items, fit.misfit.parts, strict=True)]
+    )
     kept = max(fit.degrees_of_freedom, 0) / max(problem.counted(fit.residuals), 1)  # what the fit leaves of the noise
     found = []
     for name in dict.fromkeys(quantities):
         rows = (quantities == name) & exact
-        residuals = fit.residuals[rows]
+        residuals = normals[rows]
         if len(residuals) > 2 and kept and np.linalg.norm(residuals) > _NOISELESS * np.linalg.norm(sizes[rows]):
             tests = _tests(residuals, times[rows], runs[rows], list(fit.run_models), kept, problem.noise_is_stated)
             found += [(name, *test) for test in tests]
@@ -123,7 +126,7 @@ def _tests(residuals: Array, times: Array, runs: Array, names: list[str], kept: 
         side = "above" if score > 0 else "below"
         yield "bias", score, 2 * special.stdtr(count - 1, -abs(score)), f"the model lies mostly {side} the readings"
 
-    first = np.flatnonzero((np.diff(times, prepend=-1) != 0) | (np.diff(runs, prepend=-1) != 0))
+    first = np.flatnonzero(np.append(True, times[1:] != times[:-1]) | (np.diff(runs, prepend=-1) != 0))
     repeats = np.diff(first, append=count)
     means = np.add.reduceat(residuals, first) / repeats
     pure = squares - float(repeats @ means**2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import casadi as ca
@@ -24,8 +24,9 @@ from pyomo_bio.estimation.plots import time_label
 from pyomo_bio.estimation.prediction import reading_noise
 from pyomo_bio.estimation.result import Fit, linearization_of
 from pyomo_bio.linalg import Covariance
+from pyomo_bio.model.building import names_in
 from pyomo_bio.model.decisions import initial_values
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.decided import recipe_frame
@@ -146,6 +147,24 @@ def design_experiment(
     )
 
 
+def _noise_parameters(fit: LinearizedFit) -> set[str]:
+    """The names in formulas of the noise that the states do not feel."""
+    system = system_of(fit.model)
+    names = {name for item in fit.problem.items if item.formula is not None for name in names_in(item.formula)}
+    return (names & fit.model.parameters.keys()) - {system.parameters[index] for index in system.acting_parameters}
+
+
+def _fitted_measurements(fit: LinearizedFit) -> dict[str, Measurement]:
+    """Those that were read, with an estimated sd as its number."""
+    measurements = {}
+    for name, measurement in fit.problem.measurements.items():
+        deviations = np.concatenate([[], *(item.deviations for item in fit.problem.items if item.name == name)])
+        if len(deviations):
+            is_constant = measurement.sd_is_formula and not np.ptp(deviations)
+            measurements[name] = replace(measurement, sd=float(deviations[0])) if is_constant else measurement
+    return measurements
+
+
 class _Information:
     """Weighted sensitivities by relative changes of the parameters. Their Gram matrix is Fisher's information."""
 
@@ -160,7 +179,8 @@ class _Information:
         self.operation, self.fit = operation, linearization_of(known) if isinstance(known, Fit) else None
         model, fit = operation.model, self.fit
         shared = {item.name: k for k, item in enumerate(fit.problem.unknowns) if item.run is None} if fit else {}
-        self.values = _values(model, names or list(shared), operation)
+        of_noise = _noise_parameters(fit) if fit else set()
+        self.values = _values(model, names or [name for name in shared if name not in of_noise], operation)
         self.scales = np.array([abs(value) or 1.0 for value in self.values.values()])
         self.past = np.zeros((0, len(self.values)))
         self.measurements = checked_measurements(model, measurements)
@@ -169,8 +189,7 @@ class _Information:
             if not fit.variance > 0:
                 raise InputError("the fit's residuals say nothing of the noise; state each `sd`", "measurements")
             if not self.own_noise:
-                measured = {item.name for observed in fit.problem.observed for item in observed}
-                self.measurements = {name: item for name, item in fit.problem.measurements.items() if name in measured}
+                self.measurements = checked_measurements(model, _fitted_measurements(fit))
             self.past = self._past(fit, shared)
         for name, item in self.measurements.items():
             if item.sd is None and (item.relative is not None or self.own_noise):
@@ -182,7 +201,7 @@ class _Information:
 
     def _past(self, fit: LinearizedFit, shared: Mapping[str, int]) -> Array:
         """What the runs so far say, less what their other unknowns can imitate."""
-        jacobian = fit.jacobian / np.sqrt(fit.variance)
+        jacobian = np.vstack([fit.jacobian, fit.other_information]) / np.sqrt(fit.variance)
         columns = [shared[name] for name in self.values if name in shared]
         rows = np.zeros((len(jacobian), len(self.values)))
         rows[:, [name in shared for name in self.values]] = jacobian[:, columns]
@@ -200,7 +219,7 @@ class _Information:
     def _variances(self, name: str, values: Any) -> Any:
         item = self.measurements[name]
         if self.fit is None or self.own_noise:
-            return (item.sd or 0.0) ** 2 + ((item.relative or 0.0) * values) ** 2
+            return float(item.sd or 0.0) ** 2 + ((item.relative or 0.0) * values) ** 2
         floor = float(reading_noise(self.fit, name, np.zeros(1))[0])
         return self.fit.variance * (floor**2 + ((item.relative or 0.0) * values) ** 2)
 

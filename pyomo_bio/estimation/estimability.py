@@ -77,7 +77,7 @@ def rank(fit: LinearizedFit) -> Estimability:
     for rows, columns in problem.blocks():
         if not len(columns):
             continue
-        scaled = fit.jacobian[rows, columns] * magnitudes[columns] / noise
+        scaled = fit.information(rows, columns) * magnitudes[columns] / noise
         triangle, order = linalg.qr(scaled, mode="r", pivoting=True)
         own = np.zeros(len(columns))
         own[: min(scaled.shape)] = np.abs(np.diag(triangle))

@@ -53,6 +53,7 @@ class Experiment:
             self._model, self._observed = model, self._planned(model, times)
         else:
             problem = FitProblem(model, run, self._estimate, measurements)
+            problem.require_plain()
             self._model, self._observed = problem.models[0], problem.observed[0]
         self._horizon = positive(last_time(self._observed), "times")
         self._vary = dict(vary) if isinstance(vary, Mapping) else dict.fromkeys(names_of(vary))

@@ -1,4 +1,4 @@
-"""Weighted least squares over several runs."""
+"""Maximum likelihood over several runs, which for normal noise of a known size is weighted least squares."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from scipy import special
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
-from pyomo_bio.engine.shooting import linearize
 from pyomo_bio.engine.solution import Phase, Verification
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, one_of
-from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit
+from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit, information_root
+from pyomo_bio.estimation.misfit import Misfit, information
 from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.estimation.result import Fit
 from pyomo_bio.linalg import Covariance
@@ -41,6 +41,7 @@ def fit(
     per_run: Names = (),
     log: Names = (),
     bounds: Mapping[str, Bounds] | None = None,
+    prior: Mapping[str, Any] | None = None,
     select: bool = False,
     method: Transcription | None = None,
     seed: int = 0,
@@ -53,16 +54,18 @@ def fit(
     per_run: names that get their own value in each run.
     log: names that are searched, and given intervals, on a log scale.
     bounds: replaces the model's bounds by name.
+    prior: distributions by name. The estimates are then the peak of likelihood times prior.
     select: estimate only those that the data determine, and hold the rest at their given values.
-    method: "collocation", or "shooting", which is the default for more than 20 runs.
+    method: "collocation", or "shooting", which is the default for more than 20 runs and for steady states.
     workers: for runs that share no unknown, which are fitted one by one.
 
     With all noise stated the covariance uses it; otherwise it is scaled by the residuals.
     """
-    problem = FitProblem(model, runs, estimate, measurements, per_run, log, bounds)
+    problem = FitProblem(model, runs, estimate, measurements, per_run, log, bounds, prior)
     if len(problem.unknowns) > MAX_UNKNOWNS:
         raise InputError(f"a fit may have {MAX_UNKNOWNS} unknowns, not {len(problem.unknowns)}; split it", "per_run")
-    method = method or ("shooting" if len(problem.runs) > _MANY_RUNS else "collocation")
+    by_shooting = len(problem.runs) > _MANY_RUNS or problem.has_steady_states
+    method = method or ("shooting" if by_shooting else "collocation")
     one_of(method, METHODS, "method")
     fitted = functools.partial(_fitted, seed=seed, solver=solver, workers=workers)
     if not select:
@@ -83,16 +86,27 @@ def fit(
 class _Solved:
     values: dict[str, float]
     residuals: Array
+    deviations: Array
     jacobian: Array
+    other_information: Array
     verification: Verification
+    start_objectives: tuple[float, ...] = ()
 
 
 def _solve(problem: FitProblem, method: str, seed: int, solver: SolverOptions | None) -> _Solved:
-    program = problem.program()
-    solution = solve(program, method, seed, solver)
+    stated = problem.stated()
+    solution = solve(stated.program, method, seed, solver)
     values = {label: float(value[0]) for label, value in solution.values.items()}
-    jacobian = linearize(program, program.residuals, solution.z)[1]
-    return _Solved(values, solution.residuals, jacobian, solution.verification)
+    residuals, deviations, jacobian, other = information(problem, stated, solution.z, values)
+    return _Solved(
+        values=values,
+        residuals=solution.residuals if problem.is_least_squares else residuals,
+        deviations=deviations,
+        jacobian=jacobian,
+        other_information=other,
+        verification=solution.verification,
+        start_objectives=tuple(sorted([solution.objective, *sorted(solution.start_objectives)[1:]])),
+    )
 
 
 def _serial(solver: SolverOptions | None) -> SolverOptions:
@@ -111,7 +125,10 @@ def _solve_apart(
     singles = [problem.changed(runs=[index]) for index in range(len(problem.runs))]
     parts = run_all(functools.partial(_solve_one, method, seed, _serial(solver)), singles, workers, "the runs")
     jacobian = np.zeros((problem.rows_of_runs()[-1].stop, len(problem.unknowns)))
+    other = np.zeros((0 if problem.is_least_squares else len(problem.unknowns), len(problem.unknowns)))
     for (rows, columns), part in zip(problem.blocks(), parts, strict=True):
+        if np.size(part["other_information"]):
+            other[np.ix_(columns, columns)] = part["other_information"]
         jacobian[rows, columns] = np.reshape(part["jacobian"], (rows.stop - rows.start, len(columns)))
     checks = [part["verification"] for part in parts]
     unconfirmed = [run.name for run, check in zip(problem.runs, checks, strict=True) if check["status"] != "optimal"]
@@ -136,7 +153,8 @@ def _solve_apart(
         phases=(Phase("runs", "done", work, seconds),),
     )
     values = {label: value for part in parts for label, value in part["values"].items()}
-    return _Solved(values, np.concatenate([part["residuals"] for part in parts]), jacobian, verification)
+    residuals, deviations = (np.concatenate([part[key] for part in parts]) for key in ("residuals", "deviations"))
+    return _Solved(values, residuals, deviations, jacobian, other, verification)
 
 
 def _fitted(problem: FitProblem, method: str, seed: int, solver: SolverOptions | None, workers: WorkersLike) -> Fit:
@@ -145,18 +163,16 @@ def _fitted(problem: FitProblem, method: str, seed: int, solver: SolverOptions |
     else:
         solved = _solve(problem, method, seed, solver)
     parameters, covariance, freedom = _estimates(problem, solved)
-    run_models = {
-        run.name: run_model.with_values(problem.settings(index, solved.values))
-        for index, (run, run_model) in enumerate(zip(problem.runs, problem.models, strict=True))
-    }
+    run_models = {run.name: problem.run_model(index, solved.values) for index, run in enumerate(problem.runs)}
     model = problem.model.with_values(problem.settings(None, solved.values))
     linearized = LinearizedFit(
-        problem=problem,
+        problem=Misfit.of(problem, solved.residuals, solved.deviations).problem,
         parameters=parameters,
         model=model,
         run_models=run_models,
         residuals=solved.residuals,
         jacobian=solved.jacobian,
+        other_information=solved.other_information,
         degrees_of_freedom=freedom,
         solver=_serial(solver),
     )
@@ -170,7 +186,17 @@ def _fitted(problem: FitProblem, method: str, seed: int, solver: SolverOptions |
         verification=solved.verification,
         degrees_of_freedom=freedom,
         _linearized=linearized,
+        starts=_above_the_best(problem, solved),
     )
+
+
+def _above_the_best(problem: FitProblem, solved: _Solved) -> Array:
+    """How far each start ended above the best, in -2 log likelihood."""
+    ends = np.array(solved.start_objectives)
+    if problem.noise_is_stated or not len(ends):
+        return np.asarray(ends - ends[:1])
+    ends = np.maximum(ends, 1e-100)
+    return np.asarray(problem.counted(solved.residuals) * np.log(ends / ends[0]))
 
 
 def _estimates(problem: FitProblem, solved: _Solved) -> tuple[dict[str, Estimate], Array, int]:
@@ -180,7 +206,10 @@ def _estimates(problem: FitProblem, solved: _Solved) -> tuple[dict[str, Estimate
     freedom = problem.counted(solved.residuals)
     for rows, columns in problem.blocks():
         if len(columns):
-            block = Covariance(solved.jacobian[rows, columns], magnitudes=magnitudes[columns])
+            block = Covariance(
+                information_root(solved.jacobian, solved.other_information, rows, columns),
+                magnitudes=magnitudes[columns],
+            )
             covariance[np.ix_(columns, columns)] = block.determined_matrix()
             groups += [columns[group].tolist() for group in block.inseparable()]
             freedom -= block.rank

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import special
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.simulation import simulate
 from pyomo_bio.errors import InputError, finite
-from pyomo_bio.estimation.observations import last_time
+from pyomo_bio.estimation.misfit import Misfit
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.model.model import Model
 from pyomo_bio.options import SolverOptions
@@ -31,6 +30,12 @@ class Estimate:
     note: str = ""
 
 
+def information_root(jacobian: Array, other: Array, rows: slice, columns: Array) -> Array:
+    return (
+        np.vstack([jacobian[rows, columns], other[np.ix_(columns, columns)]]) if len(other) else jacobian[rows, columns]
+    )
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearizedFit:
     """`parameters`, `model`, `run_models` and `degrees_of_freedom` are those of the Fit that holds this."""
@@ -41,12 +46,36 @@ class LinearizedFit:
     run_models: dict[str, Model]
     residuals: Array  # (readings), in standard deviations
     jacobian: Array  # (readings, unknowns), by the unknowns in their own units
+    other_information: Array  # (0 or unknowns, unknowns): more rows, from the readings' spread and from priors
     degrees_of_freedom: int
     solver: SolverOptions  # for refits; it starts no workers, since each refit is one of many tasks
 
     @property
     def values(self) -> dict[str, float]:
         return {label: item.value for label, item in self.parameters.items()}
+
+    @property
+    def misfit(self) -> Misfit:
+        return Misfit(self.problem, self.residuals)
+
+    @property
+    def determined(self) -> int:
+        """How many values the fit has determined. A noise that is not stated is one of them."""
+        return self.problem.counted(self.residuals) - self.degrees_of_freedom + (not self.problem.noise_is_stated)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Where the noise is not stated, at its most likely size."""
+        if self.problem.noise_is_stated:
+            return self.misfit.log_likelihood
+        count, squares = self.problem.counted(self.residuals), float(self.residuals @ self.residuals)
+        if self.degrees_of_freedom <= 0 or squares <= 0:
+            return math.nan
+        return self.misfit.log_likelihood + (squares - count * (math.log(squares / count) + 1)) / 2
+
+    def information(self, rows: slice, columns: Array) -> Array:
+        """A root of the information on one of the problem's `blocks`."""
+        return information_root(self.jacobian, self.other_information, rows, columns)
 
     @property
     def variance(self) -> float:
@@ -67,26 +96,4 @@ class LinearizedFit:
 
     def residual_frame(self) -> pd.DataFrame:
         """One row for each reading."""
-        import pandas as pd
-
-        frames = []
-        first = 0
-        for (name, model), observed in zip(self.run_models.items(), self.problem.observed, strict=True):
-            for item in observed:
-                residuals = self.residuals[first : first + len(item.times)]
-                first += len(item.times)
-                predicted = item.values + residuals * item.deviations
-                if item.censored is not None:
-                    predicted = simulate(model, last_time(observed), times=item.times)[item.name]
-                columns = {
-                    "run": name,
-                    "quantity": item.name,
-                    "t": item.times,
-                    "measured": item.values,
-                    "sd": item.deviations,
-                    "predicted": predicted,
-                    "residual": residuals,
-                    "censored": np.array(["below", "", "above"])[item.sides + 1],
-                }
-                frames.append(pd.DataFrame(columns))
-        return pd.concat(frames, ignore_index=True)
+        return self.misfit.to_frame(list(self.run_models.values()))

@@ -16,6 +16,7 @@ from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.errors import InputError
 from pyomo_bio.estimation.fit import fit
+from pyomo_bio.estimation.observations import checked_measurements
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import Names, name_of, names_of
@@ -97,6 +98,7 @@ def normalized_fit(
     names = list(dict.fromkeys([*(name for name in model.parameters if name not in set_by_runs), *estimated]))
     if not names:
         raise InputError("the model has no parameter that all runs share; declare one", "estimate")
+    checked_measurements(model, measurements)
     unbounded = dict.fromkeys(names)
     unweighted = {name: replace(item, sd=1.0, relative=None, error=None) for name, item in (measurements or {}).items()}
     measurements = _normalized(FitProblem(model, runs, names, unweighted, bounds=unbounded))
@@ -122,6 +124,7 @@ def normalized_fit(
 
 
 def _normalized(problem: FitProblem) -> dict[str, Measurement]:
+    problem.require_plain()
     normalized = {}
     for name, measurement in problem.measurements.items():
         parts = [item.values for observed in problem.observed for item in observed if item.name == name]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_bio import plotting
+from pyomo_bio.arrays import Array
 from pyomo_bio.data.run import draw_readings
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.estimation.linearized_fit import LinearizedFit
@@ -46,7 +47,7 @@ def runs_figure(models: dict[str, Model], observed: Sequence[Sequence[Observed]]
     """Each run's readings against its model."""
     figure, panels = quantity_panels(next(iter(models.values())), observed)
     for index, (model, items) in enumerate(zip(models.values(), observed, strict=True)):
-        simulation = curves(model, last_time(items))
+        simulation = curves(model, last_time(items, model.begins))
         for item in items:
             panels[item.name].plot(simulation.times, simulation[item.name], color=f"C{index}", linewidth=1.2)
             draw_readings(panels[item.name], item.times, item.values, item.sides, f"C{index}")
@@ -61,6 +62,15 @@ def fit_figure(fit: LinearizedFit) -> Figure:
     shown, names = sorted(np.argsort(misfits)[places]), list(fit.run_models)
     models = {names[index]: fit.run_models[names[index]] for index in shown}
     return runs_figure(models, [fit.problem.observed[index] for index in shown], len(names))
+
+
+def starts_figure(above_the_best: Array) -> Figure:
+    figure, (panel,) = plotting.panels(["-2 log likelihood above the best"], "starts, from the best to the worst")
+    panel.plot(np.arange(1, len(above_the_best) + 1), above_the_best, "o-", markersize=3.5, linewidth=0.8)
+    panel.set_yscale("symlog", linthresh=1)
+    panel.set_ylim(-0.1, max(2 * above_the_best[-1], 1))
+    panel.locator_params(axis="x", integer=True)
+    return figure
 
 
 def residual_figure(fit: LinearizedFit) -> Figure:

@@ -1,4 +1,4 @@
-"""A weighted least-squares fit, stated as a program."""
+"""A fit, stated as a program."""
 
 from __future__ import annotations
 
@@ -8,19 +8,32 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.binding import bind, model_of
 from pyomo_bio.data.run import Run, distinctly_named
 from pyomo_bio.engine.program import Program
+from pyomo_bio.engine.shooting import evaluate
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, interval, located, unknown
-from pyomo_bio.estimation.observations import Observed, checked_measurements, last_time, observe, require_columns
+from pyomo_bio.estimation.batches import Batches, settled, settling_model
+from pyomo_bio.estimation.observables import with_observables
+from pyomo_bio.estimation.observations import (
+    Observed,
+    add_curved,
+    checked_measurements,
+    last_time,
+    observe,
+    require_columns,
+)
+from pyomo_bio.estimation.priors import PriorTerm
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.names import Bounds, Names, name_of, names_of
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.model.system import column
 from pyomo_bio.ode.trajectory import Shift
 from pyomo_bio.options import SolverOptions
 
@@ -40,37 +53,99 @@ class Unknown:
     log: bool
 
     def declare(self, program: Program) -> Any:
-        return program.variables(self.label, self.start, *self.bounds, log=self.log, scatter_factor=_SCATTER_FACTOR)
+        factor, (lower, upper) = _SCATTER_FACTOR, self.bounds
+        if self.log and lower > 0 and upper < np.inf:  # the other half reach its cube, which should span the bounds
+            factor = max(factor, max(upper / self.start, self.start / lower) ** (1 / 3))
+        return program.variables(self.label, self.start, lower, upper, log=self.log, scatter_factor=factor)
+
+
+@dataclass(frozen=True, eq=False)
+class FitProgram:
+    """A program, with each reading's residual and deviation in it. In least squares those residuals are its own."""
+
+    program: Program
+    residuals: ca.SX
+    deviations: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """`objective` is -2 log of likelihood and priors, but for a constant: in least squares, the sum of squares."""
+
+    values: dict[str, float]
+    residuals: Array
+    objective: float
 
 
 class FitProblem:
-    """The checked arguments of `fit`."""
+    """The checked arguments of `fit`. With `estimate` None, nothing is estimated."""
 
     def __init__(
         self,
         model: Model,
         runs: Run | Iterable[Run],
-        estimate: Names = (),
+        estimate: Names | None = (),
         measurements: Mapping[str, Any] | None = None,
         per_run: Names = (),
         log: Names = (),
         bounds: Mapping[str, Bounds] | None = None,
+        prior: Mapping[str, Any] | None = None,
     ) -> None:
         listed = [runs] if isinstance(runs, Run) else list(runs)
         if not listed or not all(isinstance(run, Run) for run in listed):
             raise InputError("a fit needs at least one measured run, as read_run returns it", "runs")
-        self.measurements = checked_measurements(model, measurements)
+        if not isinstance(prior or {}, Mapping):
+            raise InputError("expected distributions by name, as in {'mu_max': Normal(0.4, 0.1)}", "prior")
+        checked = checked_measurements(model, measurements, likelihood=True)
         if measurements:
-            require_columns(listed, self.measurements)
-        self.model, self.runs = model, bind(distinctly_named(listed), model, self.measurements)
+            require_columns(listed, checked)
+        self.runs = bind(distinctly_named(listed), model, checked)
+        added = with_observables(model, checked, self.runs, has_priors=bool(prior))
+        self.model, self.measurements, self._quantity_of = added.model, added.measurements, added.per_run
         self.observed = [observe(run, self.measurements) for run in self.runs]
         self._settle_noise()
-        self.models = []
+        self.models: list[Model] = []
+        self.settling: list[Model | None] = []  # the models whose steady states the runs start from
         for number, run in enumerate(self.runs, 1):
+            with located(f"runs[{number}].steady"):
+                self.settling.append(settling_model(run, self.model))
             with located(f"runs[{number}].set"):
-                self.models.append(model_of(run, model))
+                self.models.append(model_of(run, self.model))
                 system_of(self.models[-1])
-        self.unknowns = self._unknowns(names_of(estimate), names_of(per_run), names_of(log), bounds or {})
+        self.unknowns: list[Unknown] = []
+        if estimate is not None:
+            shared, own = names_of(estimate) + added.shared, names_of(per_run) + list(added.per_run)
+            self.unknowns = self._unknowns(shared, own, names_of(log) + added.log, bounds or {})
+        self.priors: dict[str, PriorTerm] = {}
+        self._fixed: dict[str, float] = {}  # unknowns that are held, whose priors still count
+        for name, given in (prior or {}).items():
+            self._add_prior(name_of(name), given)
+
+    def _add_prior(self, name: str, given: Any) -> None:
+        """The name of a per-run value stands for its value in every run."""
+        places = [k for k, item in enumerate(self.unknowns) if name in (item.label, item.name)]
+        if not places:
+            raise unknown("estimated name", name, [item.label for item in self.unknowns], "prior")
+        for place in places:
+            item = self.unknowns[place]
+            with located(f"prior.{name}"):
+                if item.label in self.priors:
+                    raise InputError(f"{item.label!r} has two priors; keep one")
+                term = self.priors[item.label] = PriorTerm(given, item.bounds)
+                lower, upper = term.bounds
+                if item.log and upper <= 0:
+                    raise InputError(f"{name!r} is on a log scale, and this prior has no values above zero")
+            start = item.start if lower <= item.start <= upper else min(max(term.median, lower), upper)
+            self.unknowns[place] = replace(item, start=start, bounds=term.bounds)
+
+    def require_plain(self) -> None:
+        """For the methods that take only least squares, on runs that start from given values at time 0."""
+        for run in self.runs:
+            if run.begins or run.steady is not None:
+                raise InputError(f"only fits and posteriors take `begins` or `steady`, as run {run.name!r} has", "runs")
+        for name, measurement in self.measurements.items():
+            with located(f"measurements.{name}"):
+                measurement.require_plain()
 
     def _settle_noise(self) -> None:
         """Mark the quantities whose noise comes from error columns. All runs must agree on that."""
@@ -87,13 +162,17 @@ class FitProblem:
             if True in stated and not measurement.noise_is_stated:
                 self.measurements[name] = replace(measurement, error="")
 
-    def refit(self, solver: SolverOptions, seed: int = 0) -> tuple[dict[str, float], Array]:
-        """The estimates and the residuals of one verified descent from the starts, as resampling needs them."""
-        program = self.program("a refit")
-        readings = self.by_reading("values") / self.by_reading("deviations")
-        program.least_objective_size = 1e-5 * float(readings @ readings)  # a perfect fit is no reason to fail the check
+    def refit(self, solver: SolverOptions, seed: int = 0) -> Refit:
+        """One verified descent from the starts, as resampling needs it."""
+        stated = self.stated("a refit")
+        program = stated.program
+        if self.is_least_squares:
+            sizes = np.concatenate([item.noise.size(item.values) / item.deviations for item in self.items])
+            program.least_objective_size = 1e-5 * float(sizes @ sizes)  # a perfect fit is no reason to fail the check
         solution = solve(program, "shooting", seed, replace(solver, starts=1))
-        return {label: float(value[0]) for label, value in solution.values.items()}, solution.residuals
+        values = {label: float(value[0]) for label, value in solution.values.items()}
+        residuals = solution.residuals if self.is_least_squares else evaluate(program, stated.residuals, solution.z)
+        return Refit(values, residuals, solution.objective)
 
     def changed(
         self,
@@ -112,9 +191,13 @@ class FitProblem:
             known.unknowns = [item for item in self.unknowns if item.label in fixed]
             other.model = self.model.with_values(known.settings(None, fixed))
             other.models = [model.with_values(known.settings(k, fixed)) for k, model in enumerate(self.models)]
+            other.settling = [
+                model and model.with_values(known.before(k, fixed)) for k, model in enumerate(self.settling)
+            ]
             other.unknowns = [item for item in other.unknowns if item.label not in fixed]
+            other._fixed = {**self._fixed, **fixed}
         if runs is not None:
-            for group in ("runs", "models", "observed"):
+            for group in ("runs", "models", "settling", "observed"):
                 setattr(other, group, [getattr(other, group)[index] for index in runs])
             places = {None: None} | {index: place for place, index in enumerate(runs)}
             other.unknowns = [replace(item, run=places[item.run]) for item in other.unknowns if item.run in places]
@@ -148,24 +231,61 @@ class FitProblem:
 
     def by_reading(self, field: str) -> Array:
         """A field of every Observed, in the order of the residuals."""
-        return np.concatenate([getattr(item, field) for observed in self.observed for item in observed])
+        return np.concatenate([getattr(item, field) for item in self.items])
+
+    @property
+    def items(self) -> list[Observed]:
+        """Every run's quantities, in the order of the residuals."""
+        return [item for observed in self.observed for item in observed]
+
+    @property
+    def is_least_squares(self) -> bool:
+        return not self.priors and all(item.formula is None and not item.noise.is_laplace for item in self.items)
+
+    @property
+    def has_steady_states(self) -> bool:
+        return any(self.settling) or bool(np.isinf(self.by_reading("times")).any())
 
     @property
     def noise_is_stated(self) -> bool:
         return all(self.measurements[item.name].noise_is_stated for run in self.observed for item in run)
 
     def program(self, name: str = "the fit", shift: Shift | None = None) -> Program:
-        """One variable for each unknown, and one residual for each reading, both in their order here."""
+        """One variable for each unknown, in their order here; in least squares, one residual for each reading too."""
+        return self.stated(name, shift).program
+
+    def stated(self, name: str = "the fit", shift: Shift | None = None) -> FitProgram:
         program = Program(name)
         variables = {item.label: item.declare(program) for item in self.unknowns}
-        for index, (run, model, observed) in enumerate(zip(self.runs, self.models, self.observed, strict=True)):
-            settings = self.settings(index, variables)
-            trajectory = program.trajectory(
-                model, last_time(observed), settings, shift=shift, label=f"run {run.name!r}"
-            )
-            for item in observed:
-                program.add_residuals(item.residuals(trajectory))
-        return program
+        batches, residuals, deviations = Batches(program, shift), [], []
+        for index, (run, observed) in enumerate(zip(self.runs, self.observed, strict=True)):
+            models = self.models[index], self.settling[index]
+            predictions = batches.predictions(run, *models, self.settings(index, variables), observed)
+            for item, read in zip(observed, predictions, strict=True):
+                own_residuals, own_deviations = item.standardized(read)
+                item.add_to(program, own_residuals, own_deviations)
+                residuals.append(own_residuals)
+                deviations.append(ca.SX(own_deviations))
+        for label, value in {**self._fixed, **variables}.items():
+            if label in self.priors:
+                add_curved(program, self.priors[label].cost(ca.SX(value)), self.priors[label].root(ca.SX(value)))
+        stated = FitProgram(program, column(residuals), column(deviations))
+        if not self.is_least_squares:
+            program.is_likelihood = True
+            program.least_objective_size = stated.residuals.numel()  # what the squares add up to, in a good fit
+        return stated
+
+    def run_model(self, run: int, values: Mapping[str, float]) -> Model:
+        """A run's model at these values by label, with the steady state that it starts from worked out."""
+        model, settling, settings = self.models[run], self.settling[run], self.settings(run, values)
+        if settling is None:
+            return model.with_values(settings)
+        return settled(self.runs[run], model, settling, settings, last_time(self.observed[run], model.begins))
+
+    def before(self, run: int, values: Mapping[str, Any]) -> dict[str, Any]:
+        """As `settings`, for the time in which the run comes to its steady state."""
+        stated = names_of(list(self.runs[run].steady or {}))
+        return {name: value for name, value in self.settings(run, values).items() if name not in stated}
 
     def settings(self, run: int | None, values: Mapping[str, Any]) -> dict[str, Any]:
         """Of the values by label, those that apply to a run (or to all, for None), by the model's names."""
@@ -195,7 +315,10 @@ class FitProblem:
                 )
             if name in per_run:
                 owners: Sequence[tuple[int | None, str, Model]] = [
-                    (index, f"{name}[{run.name}]", self.models[index]) for index, run in enumerate(self.runs)
+                    (index, f"{name}[{run.name}]", self.models[index])
+                    for index, run in enumerate(self.runs)
+                    if name not in self._quantity_of
+                    or any(item.name == self._quantity_of[name] for item in self.observed[index])
                 ]
             else:
                 self._refuse_if_set(name)

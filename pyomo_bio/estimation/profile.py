@@ -7,10 +7,12 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
+from pyomo_bio.engine.shooting import evaluate
 from pyomo_bio.errors import InputError, SolveError, unknown
 from pyomo_bio.estimation.linearized_fit import LinearizedFit
 from pyomo_bio.estimation.problem import FitProblem
@@ -77,7 +79,7 @@ class Profiles(Result):
 
 @dataclass(frozen=True, eq=False)
 class _Side:
-    """The search for one end. `problem` starts at the estimates, whose sum of squares is `least`."""
+    """The search for one end. `problem` starts at the estimates, whose objective is `least`."""
 
     problem: FitProblem
     label: str
@@ -96,15 +98,19 @@ def profile(fit: LinearizedFit, names: Names, level: float, workers: WorkersLike
         if not any(name in (item.label, item.name) for item in problem.unknowns):
             raise unknown("estimated name", name, fit.parameters, "profile")
     sides = []
+    parts: dict[int | None, tuple[FitProblem, float]] = {}  # each independent part of the fit, with its objective
     for item, size in zip(problem.unknowns, fit.problem.magnitudes(fit.values).tolist(), strict=True):
         if wanted and item.label not in wanted and item.name not in wanted:
             continue
-        own, residuals = problem, fit.residuals
-        if problem.independent and item.run is not None:
-            own, residuals = problem.changed(runs=[item.run]), residuals[problem.rows_of_runs()[item.run]]
+        run = item.run if problem.independent else None
+        if run not in parts:
+            own = problem if run is None else problem.changed(runs=[run])
+            program = own.program()
+            parts[run] = own, float(evaluate(program, program.cost + ca.sumsqr(program.residuals))[0])
+        own, least = parts[run]
         step = quantile * (fit.parameters[item.label].stderr or math.inf)
         step = step if step < 100 * size else size / 2
-        sides += [_Side(own, item.label, sign, step, size, float(residuals @ residuals)) for sign in (-1, 1)]
+        sides += [_Side(own, item.label, sign, step, size, least) for sign in (-1, 1)]
     ends = run_all(functools.partial(_walk, quantile, fit.variance, fit.solver), sides, workers, "the profiles")
     parameters = {}
     for side, below, above in zip(sides[::2], ends[::2], ends[1::2], strict=True):
@@ -139,13 +145,13 @@ def _walk(quantile: float, variance: float, solver: SolverOptions, side: _Side) 
     for _ in range(_MAX_STEPS):
         value = value_at(distance)
         try:
-            found, residuals = side.problem.changed(starts=starts, fixed={side.label: value}).refit(solver)
+            found = side.problem.changed(starts=starts, fixed={side.label: value}).refit(solver)
         except SolveError:
             if distance - inner[0] < 1e-3 * distance:
                 return ended(None, f"no {which} end: the model cannot be solved past {value_at(inner[0]):.6g}")
             far = distance = (inner[0] + distance) / 2 if outer else inner[0] + 0.7 * (distance - inner[0])
             continue
-        rise = (float(residuals @ residuals) - side.least) / variance
+        rise = (found.objective - side.least) / variance
         points.append([value, rise])
         root = math.sqrt(max(rise, 0))
         if abs(root / quantile - 1) < _PRECISION:
@@ -157,7 +163,7 @@ def _walk(quantile: float, variance: float, solver: SolverOptions, side: _Side) 
         elif distance >= far and outer is None:
             return ended(None, f"the data set no {which} end, as far as {value:.3g}")
         else:
-            before, inner, starts = inner, (distance, root), found
+            before, inner, starts = inner, (distance, root), found.values
         if outer is None:
             slope = (inner[1] - before[1]) / (inner[0] - before[0])
             distance = min(distance + ((quantile - root) / slope if slope > 0 else math.inf), 4 * distance, far)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.engine.solution import Verification
+from pyomo_bio.errors import InputError
 from pyomo_bio.estimation import plots
 from pyomo_bio.estimation.bootstrap import Bootstrap, bootstrap
 from pyomo_bio.estimation.checks import ResidualChecks, check_residuals
@@ -41,6 +42,8 @@ class Fit(Result):
     covariance: in the order of `parameters`, with NaN where it is not determined.
     model: the model with the shared estimates. `run_models` adds each run's settings and own estimates.
     held: the values that `select` did not estimate.
+    starts: how far above the best each start of the search ended, in -2 log likelihood, from the lowest up.
+        It is empty where runs are fitted one by one.
     """
 
     objective: float
@@ -54,6 +57,7 @@ class Fit(Result):
     _linearized: LinearizedFit = field(repr=False)
     held: dict[str, float] = field(default_factory=dict)
     _ranking: Estimability | None = field(default=None, repr=False)
+    starts: Array = field(default_factory=lambda: np.zeros(0), repr=False)
 
     @property
     def correlation(self) -> Array:
@@ -61,6 +65,17 @@ class Fit(Result):
         spread = np.sqrt(np.diag(self.covariance))
         with np.errstate(all="ignore"):
             return np.asarray(np.clip(self.covariance / np.outer(spread, spread), -1, 1))
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log density of the readings at the estimates, with every constant and without the priors."""
+        return self._linearized.log_likelihood
+
+    @property
+    def log_prior(self) -> float:
+        """The log density of the stated priors at the estimates, each cut off at its bounds."""
+        values = {**self.held, **self._linearized.values}
+        return sum((term.log_density(values[label]) for label, term in self._linearized.problem.priors.items()), 0.0)
 
     @property
     def aic(self) -> float:
@@ -119,19 +134,11 @@ class Fit(Result):
         return predict(self._linearized, times, run, set or {}, names, level)
 
     def _criterion(self, price: float) -> float:
-        problem = self._linearized.problem
-        count = problem.counted(self._linearized.residuals)
-        parameters = count - self.degrees_of_freedom
-        deviations = problem.by_reading("deviations")[problem.by_reading("sides") == 0]
-        constant = float(np.log(2 * np.pi * deviations**2).sum())
-        if problem.noise_is_stated:
-            return self.objective + constant + price * parameters
-        if self.degrees_of_freedom <= 0 or self.objective <= 0:
-            return math.nan
-        return count * (math.log(self.objective / count) + 1) + constant + price * (parameters + 1)
+        return -2 * self.log_likelihood + price * self._linearized.determined
 
     def to_dict(self) -> dict[str, Any]:
         keys = ["objective", "observations", "parameters", "held", "degrees_of_freedom", "aic", "bic", "notes"]
+        keys += ["log_likelihood", "log_prior", "starts"]
         keys += ["covariance", "correlation"] * (len(self.parameters) <= _LISTED_UNKNOWNS) + ["verification"]
         trust = {"checks": self.checks(), "estimability": self.estimability()}
         solved_by = {"method": self.verification.method, "solver": self.verification.solver}
@@ -164,6 +171,12 @@ class Fit(Result):
     def plot_residuals(self) -> Figure:
         """Each quantity's weighted residuals against time."""
         return plots.residual_figure(self._linearized)
+
+    def plot_starts(self) -> Figure:
+        """Where each start ended. A level first step shows that the best optimum was found more than once."""
+        if not len(self.starts):
+            raise InputError("these runs were fitted one by one, each from starts of its own; fit one run to see them")
+        return plots.starts_figure(self.starts)
 
 
 def linearization_of(fit: Fit) -> LinearizedFit:

@@ -73,7 +73,7 @@ class CrossValidation(Result):
         """The readings against the prediction from the other runs; of many, the worst predicted."""
         problem, runs = self._problem, list(self.runs.items())
         shown = sorted(np.argsort([-run.predicted for _, run in runs])[: plots.SHOWN_RUNS].tolist())
-        models = {runs[k][0]: problem.models[k].with_values(problem.settings(k, runs[k][1].parameters)) for k in shown}
+        models = {runs[k][0]: problem.run_model(k, runs[k][1].parameters) for k in shown}
         return plots.runs_figure(models, [problem.observed[k] for k in shown], len(runs))
 
 
@@ -95,7 +95,7 @@ def _rms(residuals: Any) -> float:
 
 
 def _leave_out(problem: FitProblem, solver: SolverOptions, index: int) -> tuple[dict[str, float], Any]:
-    values, _ = problem.changed(runs=[k for k in range(len(problem.runs)) if k != index]).refit(solver)
+    values = problem.changed(runs=[k for k in range(len(problem.runs)) if k != index]).refit(solver).values
     shared = {item.label: values[item.label] for item in problem.unknowns if item.run is None}
-    own, residuals = problem.changed(fixed=shared, runs=[index]).refit(solver)
-    return shared | own, residuals
+    own = problem.changed(fixed=shared, runs=[index]).refit(solver)
+    return shared | own.values, own.residuals

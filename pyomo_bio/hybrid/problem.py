@@ -12,7 +12,7 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.data.binding import model_of
 from pyomo_bio.data.run import Run
 from pyomo_bio.errors import InputError, located, unknown
-from pyomo_bio.estimation.observations import Observed, last_time
+from pyomo_bio.estimation.observations import Observed, checked_measurements, last_time
 from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.hybrid.network import Network
 from pyomo_bio.model.expressions import TIME
@@ -41,7 +41,9 @@ class HybridProblem(FitProblem):
     ) -> None:
         self.networks = _checked_networks(model, rates)
         self.estimate, self.per_run = names_of(estimate), names_of(per_run)
+        checked_measurements(model, measurements)
         super().__init__(model, runs, self.estimate, measurements, self.per_run)
+        self.require_plain()
         self.horizons = [last_time(observed) for observed in self.observed]
         self.open, self.controls = self._opened()
         self._refuse_circles()

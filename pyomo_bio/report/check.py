@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 def check_report(model: Model, runs: Sequence[Run], given: Mapping[str, Measurement] | None) -> Report:
     """`runs` are bound to the model. What a fit would refuse in them is refused here too."""
-    measurements = checked_measurements(model, given)
+    measurements = checked_measurements(model, given, likelihood=True)
     if given and runs:
         require_columns(runs, measurements)
     observed = [observe(run, measurements) for run in runs]
@@ -54,7 +54,7 @@ def _row(run: Run, item: Observed, measurements: Mapping[str, Measurement]) -> d
     measurement = measurements[item.name]
     found = run.matches(measurement.column or item.name, columns_of(measurements))
     series = run.columns[found[0]]
-    noise = [f"sd {measurement.sd:g}"] if measurement.sd else []
+    noise = [] if measurement.sd is None else [f"sd {measurement.sd:{'' if measurement.sd_is_formula else 'g'}}"]
     noise += [f"{measurement.relative:.3g} of the reading"] if measurement.relative else []
     noise += (
         [series.error_column or "given in the cells"]

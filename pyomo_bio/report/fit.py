@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_bio.estimation.bootstrap import Bootstrap
+from pyomo_bio.estimation.comparison import FitComparison
 from pyomo_bio.estimation.profile import Profiles
 from pyomo_bio.estimation.result import Fit, linearization_of
 from pyomo_bio.estimation.validation import CrossValidation
@@ -33,6 +34,7 @@ def fit_part(result: Fit) -> Part:
             "Weighted sum of squares": result.objective,
             "Readings": f"{result.observations} in {len(result.run_models)} run(s)"
             + f", {censored} of them censored" * bool(censored),
+            "Log likelihood": result.log_likelihood,
             "AIC": result.aic,
             "BIC": result.bic,
             **verification_facts(result.verification),
@@ -44,7 +46,17 @@ def fit_part(result: Fit) -> Part:
             *[checks.verdict] * checks.structure_is_wrong,
         ],
         long_tables={"residuals": result.residuals},
-        figures={"fit": result.plot, "residuals": result.plot_residuals},
+        figures={"fit": result.plot, "residuals": result.plot_residuals}
+        | ({"starts": result.plot_starts} if len(result.starts) > 1 else {}),
+    )
+
+
+def comparison_part(result: FitComparison) -> Part:
+    return Part(
+        "Rival models",
+        facts={"Lowest AIC": result.best},
+        tables={"comparison": result.to_frame()},
+        figures={"comparison": result.plot},
     )
 
 

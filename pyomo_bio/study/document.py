@@ -30,6 +30,10 @@ def is_sbml(path: Path) -> bool:
     return path.suffix.lower() in (".xml", ".sbml")
 
 
+def is_petab(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
 def python_model(path: Path) -> Any:
     from pyomo_bio.study.python_file import load
 
@@ -55,13 +59,16 @@ def find(name: str | Path, folder: Path = Path()) -> Path:
 
 
 def read(path: Path) -> dict[str, Any]:
-    """A study's tables. A Python or SBML file stands for a study that only uses it."""
-    document = {"model": {"use": path.name}} if python_source(path) or is_sbml(path) else _parsed(path)
+    """A study's tables. A Python, SBML or PEtab file stands for a study that only uses it."""
+    is_used = python_source(path) or is_sbml(path) or is_petab(path)
+    document = {"model": {"use": path.name}} if is_used else _parsed(path)
     use = document["model"].get("use") if isinstance(document.get("model"), dict) else None
     if isinstance(use, str) and python_source(use):
         with located("model.use", str(path)):
             source = find(use, path.parent)
         _inherit(document, python_model(source).problem)
+    if isinstance(use, str) and is_petab(Path(use)):
+        _inherit_search(document)
     return document
 
 
@@ -80,6 +87,15 @@ def _inherit(document: dict[str, Any], problem: Mapping[str, Any]) -> None:
         document["optimize"] = {key: keys[key] for key in keys if not (key in _GOALS and own.keys() & _GOALS)} | own
     if isinstance(document.setdefault("batch", {}), dict):
         document["batch"].setdefault("horizon", problem["horizon"])
+
+
+def _inherit_search(document: dict[str, Any]) -> None:
+    """A PEtab problem is a fit, and needs a longer search than most."""
+    from pyomo_bio.petab.problem import METHOD, SEARCH
+
+    for table, defaults in (("fit", {"method": METHOD}), ("solver", SEARCH)):
+        if isinstance(own := document.get(table, {}), dict):
+            document[table] = {**defaults, **own}
 
 
 def _parsed(path: Path) -> dict[str, Any]:

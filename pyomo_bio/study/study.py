@@ -105,12 +105,20 @@ class Study:
     @cached_property
     def runs(self) -> list[Run]:
         with self.locating():
-            return list(_module("runs").build(self))
+            own = list(_module("runs").build(self))
+        return own if self.has("runs") else self.inherited.get("runs", [])
 
     @cached_property
     def measurements(self) -> dict[str, Measurement] | None:
         with self.locating():
-            return _module("measurements").build(self)
+            own = _module("measurements").build(self)
+        return {**self.inherited.get("measurements", {}), **(own or {})} or None
+
+    @property
+    def inherited(self) -> dict[str, Any]:
+        """The arguments of a fit that come from a PEtab problem in `use`."""
+        problem = self._models["model"].get("petab")
+        return problem.arguments if problem else {}
 
     @cached_property
     def solver(self) -> SolverOptions:

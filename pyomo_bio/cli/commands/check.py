@@ -22,15 +22,13 @@ def check(context: Context) -> Report:
     """Show what is read from the data files, before any fit. With --out, plot it too."""
     from pyomo_bio.estimation.problem import FitProblem
     from pyomo_bio.report.check import check_report
+    from pyomo_bio.study.sections.fit import unknowns_of
 
     study = context.study
     with study.locating():
         report = check_report(study.model, study.runs, study.measurements)
     if study.has("fit") and study.runs:
-        spec = study.section("fit")
         with study.locating("fit"):
-            problem = FitProblem(
-                study.model, study.runs, spec.estimate, study.measurements, spec.per_run, spec.log, spec.bounds
-            )
+            problem = FitProblem(study.model, study.runs, measurements=study.measurements, **unknowns_of(study))
         report.parts[0].facts["Unknowns of the fit"] = report.data["unknowns"] = len(problem.unknowns)
     return report

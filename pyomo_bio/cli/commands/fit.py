@@ -25,6 +25,9 @@ def fit(
     profile: Annotated[bool, typer.Option("--profile", help="Add profile-likelihood intervals.")] = False,
     bootstrap: Annotated[int, typer.Option(metavar="N", help="Add intervals from N resampled fits.")] = 0,
     cross_validate: Annotated[bool, typer.Option("--cross-validate", help="Predict each run from the others.")] = False,
+    against: Annotated[
+        list[str] | None, typer.Option(metavar="STUDY", help="Fit this rival too, and compare by AIC. Repeatable.")
+    ] = None,
 ) -> Report:
     """Estimate parameters from the measured runs, and say how far to trust them."""
     from pyomo_bio.report import fit as parts
@@ -47,4 +50,14 @@ def fit(
             resampled = result.bootstrap(samples, resample=spec.resample, seed=context.seed, workers=where)
             report.data["bootstrap"] = resampled.to_dict()
             report.parts.append(parts.bootstrap_part(resampled))
+    if against:
+        from pyomo_bio.estimation.comparison import compare_fits
+        from pyomo_bio.study.study import load_study
+
+        rivals = {
+            name: load_study(name).run("fit", seed=context.seed, method=method, workers=where) for name in against
+        }
+        comparison = compare_fits({study.path.name: result, **rivals})
+        report.data["comparison"] = comparison.to_dict()
+        report.parts.append(parts.comparison_part(comparison))
     return report

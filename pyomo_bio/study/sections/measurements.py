@@ -14,11 +14,15 @@ if TYPE_CHECKING:
 
 class _Measurement(Table):
     column: str | None = None
-    sd: float | None = None
+    sd: float | str | None = None
     relative: float | None = None
     error: str | None = None
     detection_limit: float | None = None
     molar_mass: float | None = None
+    distribution: str | None = None
+    formula: str | None = None
+    scale: float | str | None = None
+    offset: float | str | None = None
 
 
 Spec = dict[str, _Measurement]

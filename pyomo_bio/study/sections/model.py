@@ -123,6 +123,11 @@ def _used(name: str, user: Path, users: tuple[Path, ...], feeds: Feeds) -> dict[
         return _table_of(document.python_model(path))
     if document.is_sbml(path):
         return _table_of(read_sbml(path, feeds=feeds))
+    if document.is_petab(path):
+        from pyomo_bio.petab.reader import read_petab
+
+        problem = read_petab(path)
+        return {**_table_of(problem.model), "petab": problem}
     tables = document.read(path)
     with located("model", str(path)):
         table = merged(validate(Spec, tables.get("model", {})), path, None, (*users, path.resolve()))

@@ -9,6 +9,7 @@ from pyomo_bio.bayes.result import Posterior
 from pyomo_bio.errors import located
 from pyomo_bio.probability.surrogate import Surrogate
 from pyomo_bio.study.schema import Table
+from pyomo_bio.study.sections.fit import unknowns_of
 from pyomo_bio.study.sections.uncertain import Entry, distributions
 
 if TYPE_CHECKING:
@@ -31,12 +32,15 @@ class Spec(Table):
 
 
 def run(study: Study, seed: int, method: str | None = None, threads: int | None = None) -> Posterior:
-    spec, fitted = study.section("posterior"), study.section("fit", required=True).given()
+    spec = study.section("posterior")
+    with study.locating("fit"):
+        unknowns = unknowns_of(study)
     keywords = spec.given("prior", "previous") | ({"method": method} if method else {})
-    keywords |= {key: fitted[key] for key in ("estimate", "per_run", "log", "bounds") if key in fitted}
+    stated = unknowns.pop("prior") | distributions(spec.prior, "prior")
+    keywords |= unknowns
     if isinstance(spec.surrogate, Table):
         with located("surrogate"):
             keywords["surrogate"] = Surrogate(**spec.surrogate.given())
-    prior = [distributions(spec.prior, "prior"), *([study.path.parent / spec.previous] if spec.previous else [])]
+    prior = [stated, *([study.path.parent / spec.previous] if spec.previous else [])]
     keywords |= {"measurements": study.measurements, "seed": seed, "threads": threads, "solver": study.solver}
     return posterior(study.model, study.runs, prior=prior, **keywords)

@@ -69,6 +69,8 @@ class _Run(_Timed):
     inputs: dict[str, str | _Log] = {}
     withdrawn: str | _Withdrawn | None = None
     conditions: _Conditions | None = None
+    begins: float = 0.0
+    steady: bool | dict[str, Any] = False
 
 
 Spec = list[_Run]

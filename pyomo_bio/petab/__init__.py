@@ -1,0 +1,1 @@
+"""PEtab problems, as ordinary models, runs and measurements."""
