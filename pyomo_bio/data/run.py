@@ -156,7 +156,7 @@ class Run(Result):
             | {key: array for key in ("errors", "censored") if (array := getattr(series, key)) is not None}
             for name, series in self.columns.items()
         }
-        keys = ("name", "source", "time_unit", "time_source", "set", "unreadable", "notes")
+        keys = ("name", "source", "time_unit", "time_source", "set", "unreadable", "notes", "begins", "steady")
         return dict(plain({**{key: getattr(self, key) for key in keys}, "columns": columns}))
 
     def to_frame(self) -> pd.DataFrame:

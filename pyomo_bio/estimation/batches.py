@@ -17,6 +17,7 @@ from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.names import names_of
 from pyomo_bio.model.phases import held, in_the_end
 from pyomo_bio.model.timeline import end_for_reading
+from pyomo_bio.numeric import numeric
 from pyomo_bio.ode.layout import Side
 from pyomo_bio.ode.steady import FromSteadyState, SteadyState
 from pyomo_bio.ode.trajectory import Shift, Trajectory
@@ -57,10 +58,9 @@ class Batches:
         batch = self.add(run, model, settling, settings, last)
         final = None
         if any(np.isinf(item.times[-1]) for item in observed):
+            knots = numeric([self.program.symbols], [batch.recipe.knots])(self.program.guess)[0]
+            end = float(knots[np.isfinite(knots)].max())  # the first stage holds every event
             origin = batch.origin if isinstance(batch, FromSteadyState) else None
-            end = max(
-                last, *ca.evalf(ca.substitute(batch.recipe.knots, self.program.symbols, self.program.guess)).elements()
-            )
             rest = SteadyState(model, settings, end, f"the final steady state of run {run.name!r}", origin)
             ended = in_the_end(model)
             ended.begins = float(rest.stages[-1].recipe.end)

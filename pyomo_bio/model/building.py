@@ -19,6 +19,7 @@ from pyomo_bio.errors import is_number
 from pyomo_bio.model.conditions import tested
 from pyomo_bio.model.expressions import OPERATIONS, Expression, split
 
+_MOST_IN_A_ROW = 16  # pieces that are nested one in the other
 _NODES: dict[str, Callable[[tuple[Any, ...]], Expression]] = {
     "sum": numeric.SumExpression,
     "product": numeric.ProductExpression,
@@ -95,6 +96,9 @@ def choose(condition: Expression, then: Expression, otherwise: Expression) -> Ex
 def piecewise(parts: Sequence[Expression]) -> Expression:
     """Values, each followed by its condition, and perhaps a last one for when none holds."""
     result = parts[-1] if len(parts) % 2 else math.nan
+    if len(parts) > 2 * _MOST_IN_A_ROW:  # a table of data, which is halved so that it stays shallow
+        first, second = parts[: len(parts) // 4 * 2], parts[len(parts) // 4 * 2 :]
+        return choose(at_least(1, first[1::2]), piecewise(first[:-1]), piecewise(second))
     for index in reversed(range(0, len(parts) - 1, 2)):
         result = choose(parts[index + 1], parts[index], result)
     return result

@@ -180,7 +180,7 @@ def _paths(folder: Path, listed: dict[str, Any], kind: str) -> list[Path]:
 
 def _read_table(path: Path, needed: Collection[str]) -> list[Row]:
     with located(file=str(path)):
-        reader = csv.reader(io.StringIO(read_text(path, MAX_TABLE_BYTES)), delimiter="\t", strict=True)
+        reader = csv.reader(io.StringIO(read_text(path, MAX_TABLE_BYTES)), delimiter="\t")
         try:
             lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error as error:
@@ -196,7 +196,9 @@ def _read_table(path: Path, needed: Collection[str]) -> list[Row]:
             raise InputError(f"the column {max(named, key=named.count)!r} is there twice; remove one")
         rows = []
         for line, cells in lines[1:]:
-            if any(cell and not (k < len(header) and header[k]) for k, cell in enumerate(cells)):
+            if any("\n" in cell for cell in cells):
+                raise InputError("a quotation mark above this line is not closed in its own; close it", f"line {line}")
+            if any(cells[len(header) :]):
                 raise InputError("a cell stands in a column that has no name; look for a tab too many", f"line {line}")
             rows.append(
                 Row({column: cell for column, cell in zip(header, cells, strict=False) if column}, str(path), line)

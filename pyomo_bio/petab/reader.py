@@ -87,11 +87,11 @@ class _Reader:
                 target = row.reference("modelEntityId", "id of the model", self.network.names)
                 self.names[row.id("petabEntityId", self.names)] = self.network.names[target]
 
-    def _quantity(self, key: str, kind: str = "parameter") -> Quantity:
+    def _quantity(self, key: str) -> Quantity:
         """What the problem gives a value. One that the model lacks is added to it."""
         if key not in self.names:
             self.names[key] = self.network.new_name(key)
-            self.network.quantities[self.names[key]] = Quantity(kind, None, constant=True)
+            self.network.quantities[self.names[key]] = Quantity("parameter", None, constant=True)
         quantity = self.network.quantities.get(self.names[key])
         if quantity is None or quantity.rule is not None:
             raise InputError(f"the model computes {key!r} itself, so it cannot be given a value; remove it here")
@@ -120,10 +120,13 @@ class _Reader:
                         self._quantity(key)
                     # In format 1 a condition states all its constants afresh, so none is carried over.
                     (later if period and self.files.version == 2 else first).add(self.names[key])
+        targets = first | later
         for key, name in self.names.items():
-            if name in first | later and self.network.quantities[name].initial is None:
+            if name in targets and self.network.quantities[name].initial is None:
+                is_carried = self.files.version == 2 or self.network.quantities[name].kind == "species"
                 for run, experiment in self.experiments.items():
-                    if key not in next(iter(experiment.values())):
+                    periods = list(experiment.values())
+                    if any(key not in changes for changes in (periods[:1] if is_carried else periods)):
                         raise InputError(f"{key!r} has no value as {run!r} begins; give it one in the model")
                 self.network.quantities[name].initial = 0.0  # every run replaces it
         return first, later

@@ -65,11 +65,11 @@ class Equations:
 
     def after(self, name: str, changes: dict[str, Expression]) -> Expression:
         """A name's value once the states have taken these changes, in terms of the values before."""
-        if name in changes or name not in self._uses:
-            return changes.get(name, symbol(name))
-        if changes.keys().isdisjoint(self.sources(symbol(name))):
-            return symbol(name)
-        return substitute(self.definitions[name], {used: self.after(used, changes) for used in self._uses[name]})
+        new = dict(changes)
+        for defined in self._in_order(self._uses) if name in self._uses else ():
+            if defined not in new and not self._uses[defined].isdisjoint(new):
+                new[defined] = substitute(self.definitions[defined], new)
+        return new.get(name, symbol(name))
 
     def model(self) -> Model:
         """The model without its events."""

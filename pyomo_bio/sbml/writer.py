@@ -228,21 +228,12 @@ def _one_by_one(event: Event) -> list[Event]:
 
 def _ramps(profile: Profile) -> Expression:
     """A linear profile as a formula of time."""
-    parts = []
+    parts: list[Expression] = []
     time = symbol(TIME)
     for k in range(len(profile.times) - 1):
         start, stop = profile.times[k : k + 2]
         if stop > start:
             slope = (profile.values[k + 1] - profile.values[k]) / (stop - start)
             line = total([profile.values[k], build("product", slope, total([time, -start]))])
-            parts.append((line, build("<", time, stop)))
-    return _search(parts, profile.values[-1])
-
-
-def _search(pieces: list[tuple[Expression, Expression]], last: Expression) -> Expression:
-    """The first piece whose condition holds, found by halving, which keeps a long profile's formula shallow."""
-    if len(pieces) <= 1:
-        return piecewise([*(pieces[0] if pieces else ()), last])
-    middle = len(pieces) // 2
-    value, condition = pieces[middle]
-    return choose(condition, _search(pieces[:middle], value), _search(pieces[middle + 1 :], last))
+            parts += [line, build("<", time, stop)]
+    return piecewise([*parts, profile.values[-1]])

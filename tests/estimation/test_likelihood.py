@@ -1,6 +1,8 @@
 """Likelihoods beyond least squares, against closed forms and SciPy. All data are simulated."""
 
 import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -205,6 +207,23 @@ def test_a_run_starts_from_a_steady_state_that_moves_with_the_estimates():
     assert band.upper - band.value == pytest.approx(1.96 * 6.25 * fit.parameters["k"].stderr, rel=1e-3)
     assert fit.predict([0.0], run="pulse", set={"x": 4}).bands["x"].value == pytest.approx(4)
     plt.close(fit.plot())
+
+
+def test_workers_find_the_same_from_a_steady_state():
+    run = pb.read_run({"t": [0, 1, 2], "x": [2.4, 4.2, 5.2]}, set={"u": 3}, steady=True)
+    keywords = {"measurements": {"x": pb.Measurement(sd="estimate")}, "prior": {"k": pb.LogNormal(0.5, 1)}}
+    alone = pb.fit(tank(), run, ["k"], solver=pb.SolverOptions(starts=2), **keywords)
+    with Pickling() as executor:
+        shared = pb.fit(tank(), run, ["k"], solver=pb.SolverOptions(starts=2, workers=executor), **keywords)
+    assert shared.log_likelihood == pytest.approx(alone.log_likelihood, rel=1e-9)
+
+
+class Pickling(ThreadPoolExecutor):
+    """As a pool of processes, without the time that one takes to start."""
+
+    def submit(self, function, *arguments):
+        function, arguments = pickle.loads(pickle.dumps((function, arguments)))
+        return super().submit(function, *arguments)
 
 
 def test_the_clock_stands_still_before_a_run():

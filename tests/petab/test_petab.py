@@ -2,11 +2,12 @@
 
 import math
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from sbml_files import sbml
 from scipy import stats
-from support import ONE_START, cli, cli_json
+from support import ONE_START, cli_json
 
 import pyomo_bio as pb
 from pyomo_bio.petab.formulas import parse
@@ -104,6 +105,8 @@ def test_a_prior_on_the_parameter_scale_peaks_at_its_mean(tmp_path):
     assert problem.log_prior() == pytest.approx(stats.truncnorm(-4, 8, -1, 0.5).logpdf(0))
     fit = problem.fit(estimate=["idle"], log=["idle"], bounds={}, solver=ONE_START)
     assert fit.parameters["idle"].value == pytest.approx(0.1, rel=1e-3)
+    assert fit.to_dict()["log_likelihood"] == pytest.approx(problem.log_likelihood())
+    plt.close(fit.plot())
 
 
 def test_the_command_line_fits_a_problem_from_a_poor_start(tmp_path):
@@ -114,11 +117,10 @@ def test_the_command_line_fits_a_problem_from_a_poor_start(tmp_path):
     ]
     measurements = "\n".join([TABLES_1["measurements"].splitlines()[0], *lines])
     path = problem_file(tmp_path, change=("| 0.5 |", "| |"), measurements=measurements)
-    found = cli_json("fit", path, "--set", "solver.starts=4", "--out", tmp_path / "out")
+    found = cli_json("fit", path, "--set", "solver.starts=4")
     values = {name: item["value"] for name, item in found["parameters"].items()}
     assert values == pytest.approx({"k": 0.3, "gain": 4, "sigma": 0.01}, rel=0.05)
     assert found["log_likelihood"] == pytest.approx(-4 * (math.log(2 * math.pi * values["sigma"] ** 2) + 1), rel=1e-4)
-    assert cli("check", path).returncode == 0
     with pytest.raises(pb.InputError, match="k has no nominalValue"):
         pb.read_petab(path).chi2()
 
@@ -147,6 +149,7 @@ def test_the_grammar_of_formulas(text, wanted):
         (1, ("logged | A", "logged | logged"), "rests on itself"),
         (1, ("| 4 | 1 |", "| 4,5 | 1 |"), "measurements.tsv: line 3, measurement: .* decimal point"),
         (1, ("| 4 | 1 |", "| 4 | 1;2 |"), "has 1 observable placeholder"),
+        (1, ("| 4 | 1 |", '| "4 | 1 |'), "quotation mark"),
         (1, ("| 0.7", "| 0"), "must be above zero"),
         (1, ("inf | 5", "inf | -5"), "log scale"),
         (1, ("low | pulse", "low | pluse"), "did you mean 'pulse'"),

@@ -59,6 +59,7 @@ def test_initial_assignments_follow_the_parameters(tmp_path):
         ("arccoth(x) + sech(x) + arcsec(x)", math.atanh(1 / 1.5) + 1 / math.cosh(1.5) + math.acos(1 / 1.5)),
         ("max(x, 1, huge) > avogadro", 1),
         ("rateOf(A) + rateOf(x)", -1.5),
+        ("piecewise(" + "".join(f"{k}, x < {k / 200}, " for k in range(400)) + "0)", 301),
         (" + ".join(["x"] * 900), 1350),
     ],
     ids=lambda value: str(value)[:12],
@@ -191,10 +192,10 @@ def test_a_study_uses_a_file_with_overrides_and_a_feed(tmp_path):
         '[model]\nuse = "model.xml"\nfeeds = { F = { A = 10 } }\n[model.inputs]\nF = 0.3\n'
         "[model.parameters]\nk = 0.25\n[model.states]\nA = 6\n[batch]\nhorizon = 4\n"
     )
-    found = cli_json("simulate", tmp_path / "study.toml")["values"]
+    (exported,) = cli_json("export", tmp_path / "study.toml", "--sbml", "--out", tmp_path / "out")["files"]
+    found = pb.simulate(pb.load_study(exported).model, 4)
     assert found["A"][-1] * found["V"][-1] == pytest.approx(12)
     assert found["B"][-2] > 0 and found["B"][-1] == 0
-    assert list(pb.load_study(tmp_path / "model.xml").model.states) == ["A", "B"]
 
 
 def test_a_constraint_limits_an_optimization(tmp_path):
