@@ -18,6 +18,7 @@ from pyomo_bio.parallel import WorkersLike
 
 _SCREENED_PER_START = 8
 _SURVEY_STARTS = 20  # so many repay the loading of the quick integrator, and can spare the hardest
+_SCREENING_SHARE = 0.25  # of the time limit: on a large model a survey must leave time for its descents
 _DECADES = 3  # how far below its upper bound a positive variable is scattered
 
 
@@ -90,6 +91,8 @@ def _choose(nlp: ShootingNlp, starts: int, seed: int, hints: Sequence[Array]) ->
     def evaluated(points: Sequence[Array], derivatives: bool = False) -> list[Point]:
         results = []
         for z in points:
+            if nlp.is_survey and results and nlp.budget.left < (1 - _SCREENING_SHARE) * nlp.budget.seconds:
+                break
             try:
                 results.append(nlp.at(z, derivatives))
             except IntegrationError as error:
@@ -102,18 +105,20 @@ def _choose(nlp: ShootingNlp, starts: int, seed: int, hints: Sequence[Array]) ->
         raise failures[len(hints)]
     nlp.least_objective_size = 1e-4 * float(np.quantile([abs(p.objective) for p in chosen + pool], 0.25))
     # Points that break a limit may lie in the best basin, so the objective alone picks every third.
-    by_merit, by_objective = sorted(pool, key=nlp.rank), sorted(pool, key=lambda point: point.objective)
+    by_merit = iter(sorted(pool, key=nlp.rank))  # a point that was passed over once stays too near
+    by_objective = iter(sorted(pool, key=lambda point: point.objective))
     wanted = len(hints) + starts
     for turn in range(starts):
         for point in by_objective if turn % 3 == 2 else by_merit:
-            if len(chosen) < wanted and not any(_near(point.z, other.z) for other in chosen):
+            if len(chosen) < wanted and not _is_near(point.z, [other.z for other in chosen]):
                 chosen.append(point)
                 break
     return chosen
 
 
-def _near(a: Array, b: Array) -> bool:
-    return bool((np.abs(a - b) <= 0.2 * np.maximum(np.abs(a), np.abs(b))).all())
+def _is_near(z: Array, others: Sequence[Array]) -> bool:
+    rows = np.reshape(others, (len(others), len(z)))
+    return bool((np.abs(z - rows) <= 0.2 * np.maximum(np.abs(z), np.abs(rows))).all(axis=1).any())
 
 
 def scatter(program: Program, count: int, seed: int) -> list[Array]:
