@@ -25,6 +25,8 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if hasattr(value, "is_expression_type"):  # a Pyomo expression
+        return str(value)
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value

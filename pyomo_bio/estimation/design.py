@@ -220,7 +220,8 @@ class _Information:
         item = self.measurements[name]
         if self.fit is None or self.own_noise:
             return float(item.sd or 0.0) ** 2 + ((item.relative or 0.0) * values) ** 2
-        floor = float(reading_noise(self.fit, name, np.zeros(1))[0])
+        is_estimated = self.fit.problem.measurements[name].sd_is_formula
+        floor = float(item.sd or 0.0 if is_estimated else reading_noise(self.fit, name, np.zeros(1))[0])
         return self.fit.variance * (floor**2 + ((item.relative or 0.0) * values) ** 2)
 
     def program(self) -> Program:

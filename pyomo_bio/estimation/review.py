@@ -93,7 +93,8 @@ def _coverage(run: Run, measurements: Measurements, also_used: Collection[str]) 
         if not found:
             absent.append(repr(measurement.column or name))
         elif name not in measured and not any(run.columns[own].unquantified for own in found if own in run.columns):
-            empty.append(repr(found[0]))
+            if found[0] not in run.columns or run.columns[found[0]].rows is not None:  # it stands in a file
+                empty.append(repr(found[0]))
     notes = []
     if absent:
         remedy = "; a measurement's `column` names another" if idle else ""
@@ -106,10 +107,13 @@ def _coverage(run: Run, measurements: Measurements, also_used: Collection[str]) 
 
 
 def _predicted(model: Model, run: Run, measured: Mapping[str, Series]) -> tuple[Array, Mapping[str, Array]] | None:
-    """Times from 0 to the last reading, and the model's values there; None where the model gives none."""
+    """Times from the start to the last reading, and the model's values there; None where the model gives none."""
     end = max((float(series.times[-1]) for series in measured.values()), default=0.0)
+    if run.steady is not None or math.isinf(end) or not measured.keys() <= set(model.names):
+        return None  # only the fit works out steady states and observables
     try:
-        course = simulate(model_of(run, model), times=np.linspace(0, end or 1e-6, _CURVE_POINTS).tolist())
+        times = np.linspace(run.begins, max(end, run.begins + 1e-6), _CURVE_POINTS)
+        course = simulate(model_of(run, model), times=times.tolist())
     except PyomoBioError:
         return None  # what needs the model reports that
     return course.times, {name: course[name] for name in measured}

@@ -206,5 +206,5 @@ def _series(readings: list[Reading]) -> Series:
     times, values, errors = np.array([(item.time, item.value, item.sd) for item in readings]).reshape(-1, 3).T
     if readings and readings[0].variant.distribution.startswith("log"):
         errors = errors * values  # a run's errors are in the readings' own unit
-    rows = np.array([item.row.line for item in readings], dtype=int)
+    rows = np.array([item.row.line for item in readings]) if readings else None
     return Series(times, values, errors=None if np.isnan(errors).all() else errors, rows=rows)

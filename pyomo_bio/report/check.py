@@ -115,7 +115,7 @@ def _figure(model: Model, runs: Sequence[Run], observed: Sequence[Sequence[Obser
         for item in observed[index]:
             errors = item.deviations if item.noise_is_stated and len(runs) <= plots.SHOWN_RUNS else None
             draw_readings(panels[item.name], item.times, item.values, item.sides, color, errors)
-        times = np.linspace(0, last_time(observed[index]), 2000)
+        times = np.linspace(runs[index].begins, last_time(observed[index], runs[index].begins), 2000)
         for name in inputs:
             if isinstance(value := owns[index].value_of(name), Profile | float):
                 panels[name].plot(times, value(times) if isinstance(value, Profile) else value + 0 * times, color=color)

@@ -66,6 +66,11 @@ def test_the_diagnostics_follow_an_estimated_sd():
         1.96 * value(fit, "sd_x") * math.sqrt(1 + inverse[0, 0]), 1e-3
     )
     assert not fit.checks().structure_is_wrong
+    design = pb.design_experiment(
+        fit, horizon=10, vary={"horizon": pb.Constant((10, 11))}, samples=21, solver=ONE_START
+    )
+    assert design.parameters["k"].now == pytest.approx(fit.parameters["k"].stderr)
+    assert design.parameters["k"].nominal == pytest.approx(fit.parameters["k"].stderr / math.sqrt(2), rel=0.01)
     again = pb.fit(fit.model, run_of(TIMES, x=y), ["x", "k"], measurements=measurements, **QUICK)
     assert again.log_likelihood == pytest.approx(fit.log_likelihood)
 

@@ -1,5 +1,6 @@
 """Small PEtab problems with closed forms. A is made at the rate u, and decays at the rate k."""
 
+import json
 import math
 
 import matplotlib.pyplot as plt
@@ -8,8 +9,10 @@ import pytest
 from sbml_files import sbml
 from scipy import stats
 from support import ONE_START, cli_json
+from typer.testing import CliRunner
 
 import pyomo_bio as pb
+from pyomo_bio.cli import build_app
 from pyomo_bio.petab.formulas import parse
 
 FORMAT_1 = """format_version: 1
@@ -174,6 +177,13 @@ def test_the_grammar_of_formulas(text, wanted):
 def test_mistakes_are_named_with_their_place(tmp_path, version, change, words):
     with pytest.raises(pb.InputError, match=words):
         pb.read_petab(problem_file(tmp_path, version, change))
+
+
+def test_check_shows_what_was_read(tmp_path):
+    done = CliRunner().invoke(build_app(), ["check", str(problem_file(tmp_path)), "--json"])
+    found = json.loads(done.stdout)
+    assert (found["observations"], found["unknowns"], found["notes"]) == (4, 3, [])
+    assert (found["runs"][0]["set"], found["runs"][0]["steady"]) == ({"u": "high"}, {"u": 1})
 
 
 def test_tables_saved_by_a_spreadsheet_read_alike(tmp_path):
