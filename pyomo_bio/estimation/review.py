@@ -93,8 +93,8 @@ def _coverage(run: Run, measurements: Measurements, also_used: Collection[str]) 
         if not found:
             absent.append(repr(measurement.column or name))
         elif name not in measured and not any(run.columns[own].unquantified for own in found if own in run.columns):
-            if found[0] not in run.columns or run.columns[found[0]].rows is not None:  # it stands in a file
-                empty.append(repr(found[0]))
+            stands_in_a_file = found[0] not in run.columns or run.columns[found[0]].rows is not None
+            empty += [repr(found[0])] if stands_in_a_file else []
     notes = []
     if absent:
         remedy = "; a measurement's `column` names another" if idle else ""
