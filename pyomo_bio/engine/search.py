@@ -89,7 +89,7 @@ def _choose(nlp: ShootingNlp, starts: int, seed: int, hints: Sequence[Array]) ->
     failures: list[IntegrationError] = []
 
     def evaluated(points: Sequence[Array], derivatives: bool = False) -> list[Point]:
-        results = []
+        results: list[Point] = []
         for z in points:
             if nlp.is_survey and results and nlp.budget.left < (1 - _SCREENING_SHARE) * nlp.budget.seconds:
                 break
