@@ -1,11 +1,15 @@
-"""The base of all results, which shows them as tables in a notebook."""
+"""The base of all results, which gives them their warnings and shows them as tables in a notebook."""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any, ClassVar
+
+from pyomo_bio.arrays import plain
+from pyomo_bio.caveats import Caveat, merged
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +25,32 @@ class Result:
     """Shows a few facts, the notes and `to_frame()`. Showing a result must start no solve."""
 
     _also_shown: ClassVar[tuple[str, ...]] = ()  # cheap properties that count among the facts
+
+    def __init_subclass__(cls) -> None:
+        """No result can forget its warnings in `to_dict`, for they are added here."""
+        own = cls.__dict__.get("to_dict")
+        if own is None:
+            return
+
+        @functools.wraps(own)
+        def to_dict(self: Result) -> dict[str, Any]:
+            data: dict[str, Any] = own(self)
+            return data if self._built_on() is None else {**data, "warnings": plain(self.warnings)}
+
+        cls.to_dict = to_dict  # type: ignore[attr-defined]
+
+    @functools.cached_property
+    def warnings(self) -> tuple[Caveat, ...]:
+        """The reasons to doubt this result: those of the model that it is built on, and its own."""
+        return merged(getattr(self._built_on(), "warnings", ()), self._own_warnings())
+
+    def _built_on(self) -> Any:
+        """The model, or None for a result that has none."""
+        holder = getattr(self, "_operation", self)
+        return getattr(holder, "model", getattr(self, "_model", None))
+
+    def _own_warnings(self) -> tuple[Caveat, ...]:
+        return ()
 
     def to_frame(self) -> pd.DataFrame:
         raise NotImplementedError
@@ -45,7 +75,8 @@ class Result:
     def _repr_html_(self) -> str:
         notes = getattr(self, "notes", ())
         listed = notes if isinstance(notes, tuple | list) else ()  # notes by name are in the table already
-        return as_html(type(self).__name__, self._facts(), self._tables(), listed)
+        warned = [f"Warning: {caveat}" for caveat in self.warnings]
+        return as_html(type(self).__name__, self._facts(), self._tables(), dict.fromkeys([*warned, *listed]))
 
 
 def cell_text(value: Any) -> str:

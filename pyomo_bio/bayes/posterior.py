@@ -15,16 +15,18 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.bayes.likelihood import Likelihood
 from pyomo_bio.bayes.prior import Prior
 from pyomo_bio.bayes.result import Posterior, SurrogateReport
+from pyomo_bio.caveats import merged, outliving, undetermined
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run, notes_of
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import linearize
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, SolveError, located, one_of, whole
+from pyomo_bio.estimation.fit import fit
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
-from pyomo_bio.model.names import Bounds, Names
+from pyomo_bio.model.names import Bounds, Names, names_of
 from pyomo_bio.model.system import column
 from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.probability import mcmc
@@ -67,10 +69,12 @@ def posterior(
 
     prior: distributions by name, an earlier Posterior or its file, or a list of these. A value without a prior
         is uniform within its bounds, on a log scale if it is in `log`.
-    method: "grid" for up to three values, or "mcmc". "auto" takes a grid for one or two.
+    method: "grid" for up to three values, or "mcmc". "auto" takes a grid for one or two, and chains
+        where that fails.
     surrogate: replace the model in the likelihood by piecewise polynomials, to save model runs.
     samples, max_steps: the effective sample size that the chains must reach, and the steps that they may take.
     """
+    estimate, per_run, log = names_of(estimate), names_of(per_run), names_of(log)
     problem = FitProblem(model, runs, estimate, measurements, per_run, log, bounds)
     plan = SamplingPlan(method, samples, max_steps, seed)
     belief = Prior(prior, problem.unknowns)
@@ -97,7 +101,21 @@ def posterior(
             f"The surrogate's posterior is about {report.checked_divergence:.2g} from the model's by K-L divergence; "
             "allow it more runs, narrow the prior, or do without it."
         )
-    return Posterior.of(problem, found.joint, found.draws, likelihood.runs, found.chains, report, notes)
+    result = Posterior.of(problem, found.joint, found.draws, likelihood.runs, found.chains, report, notes)
+    # A posterior trusts the model's structure. Whether it may shows in the residuals of the best fit nearby.
+    keywords: dict[str, Any] = {"measurements": measurements, "per_run": per_run, "log": log, "bounds": bounds}
+    keywords |= {"method": "shooting", "solver": replace(solver or SolverOptions(), starts=1)}
+    try:
+        caveats = fit(result.model, problem.runs, estimate, **keywords).warnings
+    except SolveError as error:
+        return replace(result, notes=(*result.notes, f"The model's structure could not be tested, as {error}."))
+    stated = belief.stated.names if belief.columns else ()
+    open_names = [
+        name for item in caveats if item.kind == "undetermined" for name in item.names if name in belief.names
+    ]
+    kept = outliving(caveats, {"undetermined": belief.names})
+    result.model.warnings = merged(kept, undetermined(name for name in open_names if name not in stated))
+    return result
 
 
 @dataclass(frozen=True)
@@ -143,7 +161,12 @@ def explore(
             grid = tabulate(*start)
             return Found(grid, grid.typical)
         except SolveError as error:
-            if plan.method == "grid" or isinstance(error, Unbounded):
+            # Within a box the posterior has an end, and the grid has only lost a ridge that bends.
+            if isinstance(error, Unbounded) and not np.isfinite(prior.box()).all():
+                raise
+            if plan.method == "grid" and isinstance(error, Unbounded):
+                raise SolveError("a grid cannot follow this posterior to its ends; use the method 'mcmc'") from None
+            if plan.method == "grid":
                 raise
     chain, diagnostics = mcmc.sample(*start, plan.samples, plan.max_steps, plan.seed)
     draws = coordinates.values(chain)

@@ -128,6 +128,7 @@ def _deliver(make: Callable[[], Report], context: Context) -> None:
     out = context.out
     with exit_status(context.as_json):
         from pyomo_bio.report import console, files
+        from pyomo_bio.report.report import warning_parts
 
         progress.show_without_terminal()
         if out is not None:
@@ -135,6 +136,7 @@ def _deliver(make: Callable[[], Report], context: Context) -> None:
         # Whatever a library prints must not spoil the JSON.
         with contextlib.redirect_stdout(sys.stderr), progress.task(""):
             report = make()
+        report.parts += warning_parts(report.data)
         if context.as_json:
             print(files.as_json(report.data))
         else:

@@ -11,7 +11,9 @@ import numpy as np
 
 from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import Array, plain
+from pyomo_bio.caveats import Caveat
 from pyomo_bio.engine.program import Program
+from pyomo_bio.engine.regions import extrapolations
 from pyomo_bio.engine.shooting import linearize
 from pyomo_bio.errors import InputError, finite, located, positive, unknown
 from pyomo_bio.model.decisions import initial_values
@@ -54,6 +56,9 @@ class Simulation(Result):
     def to_dict(self) -> dict[str, Any]:
         extra = {"sensitivities": self.sensitivities} if self.sensitivities else {}
         return dict(plain({"times": self.times, "values": self.values, **extra}))
+
+    def _own_warnings(self) -> tuple[Caveat, ...]:
+        return extrapolations(self.model, float(self.times.max()))
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd

@@ -45,15 +45,19 @@ class ResidualChecks(Result):
 
     @property
     def structure_is_wrong(self) -> bool:
-        return any(not row.passed and row.test in _STRUCTURAL for row in self.rows)
+        return bool(self.misfitted)
+
+    @property
+    def misfitted(self) -> tuple[str, ...]:
+        """The quantities whose residuals have a pattern."""
+        return tuple(dict.fromkeys(row.quantity for row in self.rows if not row.passed and row.test in _STRUCTURAL))
 
     @property
     def verdict(self) -> str:
         if self.structure_is_wrong:
-            names = dict.fromkeys(row.quantity for row in self.rows if not row.passed and row.test in _STRUCTURAL)
             return (
-                f"The model's structure is probably wrong for {', '.join(names)}: the residuals have a pattern, "
-                "so the intervals are too narrow."
+                f"The model's structure is probably wrong for {', '.join(self.misfitted)}: the residuals have a "
+                "pattern, so the intervals are too narrow."
             )
         if not all(row.passed for row in self.rows):
             return "The residuals show no pattern in time, but they do not behave as the assumed noise."

@@ -11,9 +11,11 @@ import numpy as np
 
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
+from pyomo_bio.caveats import Caveat
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import draw_readings
 from pyomo_bio.engine.program import Program
+from pyomo_bio.engine.regions import extrapolations
 from pyomo_bio.engine.simulation import curves, simulate
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.engine.solve import solve
@@ -75,6 +77,9 @@ class Design(Result):
     def to_dict(self) -> dict[str, Any]:
         keys = ("decisions", "horizon", "samples", "parameters", "gain", "limits", "verification")
         return dict(plain({key: getattr(self, key) for key in keys}))
+
+    def _own_warnings(self) -> tuple[Caveat, ...]:
+        return extrapolations(self.model, self.horizon)
 
     def to_frame(self) -> pd.DataFrame:
         return recipe_frame(self.decisions, self.model)

@@ -17,6 +17,7 @@ from pyomo_bio.data.run import Run
 from pyomo_bio.engine.solution import Phase, Verification
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, one_of
+from pyomo_bio.estimation.doubts import with_warnings
 from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit, information_root
 from pyomo_bio.estimation.misfit import Misfit, information
 from pyomo_bio.estimation.problem import FitProblem, Unknown
@@ -69,7 +70,7 @@ def fit(
     one_of(method, METHODS, "method")
     fitted = functools.partial(_fitted, seed=seed, solver=solver, workers=workers)
     if not select:
-        return fitted(problem, method)
+        return with_warnings(fitted(problem, method))
     trial = fitted(problem, "shooting")
     ranking, held = trial.estimability(), dict[str, float]()
     # The ranking depends on the point, so it is made again wherever holding some values moves the rest.
@@ -79,7 +80,7 @@ def fit(
             raise InputError("the data determine none of the unknowns; add readings, or estimate others", "select")
         trial = fitted(problem.changed(fixed=held), "shooting")
     result = trial if method == "shooting" else fitted(problem.changed(fixed=held), method)
-    return replace(result, held=held, _ranking=ranking.keeping(result.parameters))
+    return with_warnings(replace(result, held=held, _ranking=ranking.keeping(result.parameters)))
 
 
 @dataclass(frozen=True, eq=False)

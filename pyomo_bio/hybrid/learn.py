@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_bio import progress
+from pyomo_bio.caveats import merged, outliving
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
 from pyomo_bio.engine.simulation import curves
@@ -17,7 +18,7 @@ from pyomo_bio.hybrid.identify import TrainingPlan, identify
 from pyomo_bio.hybrid.network import Network
 from pyomo_bio.hybrid.problem import HybridProblem
 from pyomo_bio.hybrid.profiles import RateProfiles
-from pyomo_bio.hybrid.result import Evidence, Hybrid
+from pyomo_bio.hybrid.result import Evidence, Hybrid, doubts_of
 from pyomo_bio.hybrid.storage import with_rates
 from pyomo_bio.hybrid.support import region_of, support_of, visited
 from pyomo_bio.hybrid.training import OUTLIER
@@ -76,7 +77,7 @@ def learn_rates(
         learned[name] = replace(rate, region=region_of(rate, points, model))
         supports[name] = support_of(name, rate, covariances[name], points)
         evidence[name] = Evidence(identified.points.get(name), points, covariances[name])
-    return Hybrid(
+    result = Hybrid(
         with_rates(model, learned).with_values(problem.settings(None, solved.values)),
         learned,
         supports,
@@ -91,3 +92,7 @@ def learn_rates(
         evidence,
         simulations,
     )
+    # The warnings on the rates that were replaced, and on the values that were estimated again, no longer hold.
+    judged = {"structure": problem.measurements, "undetermined": [*learned, *solved.values], "unused table": ["hybrid"]}
+    result.model.warnings = merged(outliving(model.warnings, judged), doubts_of(result))
+    return result

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_bio import plotting
 from pyomo_bio.arrays import Array, plain
+from pyomo_bio.caveats import Caveat
 from pyomo_bio.engine.simulation import Simulation, curves
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.hybrid.network import LearnedRate
@@ -67,22 +68,15 @@ class Hybrid(Result):
     @property
     def notes(self) -> list[str]:
         """All that a user should know before trusting the model."""
-        notes = [item.note for item in self.support.values() if item.note]
-        stated = all(item.noise_is_stated for item in self._problem.measurements.values())
-        if stated and (ratio := (self.objective / self.observations) ** 0.5) > 2:
-            notes.append(
-                f"the readings miss the model by {ratio:.3g} times their stated noise; look at the plot of the runs "
-                "for outliers, and else try the integral method, more units, other inputs or wider bounds"
-            )
-        return notes
+        return [caveat.message for caveat in doubts_of(self)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rates as JSON, for `load_rates` or a study's `[model] learned`."""
-        write_learned(Path(path), self.rates, self._shared_values())
+        write_learned(Path(path), self.rates, self._shared_values(), self.warnings)
 
     def to_dict(self) -> dict[str, Any]:
         keys = "method objective observations outliers support parameters validation notes verification".split()  # noqa: SIM905
-        learned = as_document(self.rates, self._shared_values())
+        learned = as_document(self.rates, self._shared_values(), self.warnings)
         return {**plain({key: getattr(self, key) for key in keys}), "learned": learned}
 
     def to_frame(self) -> pd.DataFrame:
@@ -175,3 +169,17 @@ class Hybrid(Result):
             ylim=(values.min() - room, values.max() + room),
             title=self.support[name].status,
         )
+
+
+def doubts_of(result: Hybrid) -> list[Caveat]:
+    """What the data leave open of the rates, and whether the model misses them."""
+    caveats = [Caveat("undetermined", (name,), item.note) for name, item in result.support.items() if item.note]
+    measurements = result._problem.measurements
+    ratio = (result.objective / result.observations) ** 0.5
+    if ratio > 2 and all(item.noise_is_stated for item in measurements.values()):
+        message = (
+            f"the readings miss the model by {ratio:.3g} times their stated noise; look at the plot of the runs "
+            "for outliers, and else try the integral method, more units, other inputs or wider bounds"
+        )
+        caveats.append(Caveat("structure", tuple(measurements), message))
+    return caveats

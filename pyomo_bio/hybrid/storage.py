@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyomo_bio.arrays import plain
+from pyomo_bio.caveats import Caveat, stored_warnings
 from pyomo_bio.errors import InputError, finite, located, positive, whole
 from pyomo_bio.hybrid.network import LearnedRate, Network, Region, Scale
-from pyomo_bio.model.model import Model, system_of
+from pyomo_bio.model.model import Model, system_of, warned
 from pyomo_bio.storage import check_format, write_atomically
 
 FORMAT = 1
@@ -27,7 +28,7 @@ def load_rates(model: Model, path: str | os.PathLike[str]) -> Model:
     with located(file=os.fspath(path)):
         learned = with_rates(model, rates).with_values(values)
         system_of(learned)
-    return learned
+    return warned(learned, stored_warnings(Path(path)))
 
 
 def with_rates(model: Model, rates: Mapping[str, LearnedRate]) -> Model:
@@ -37,12 +38,16 @@ def with_rates(model: Model, rates: Mapping[str, LearnedRate]) -> Model:
     )
 
 
-def as_document(rates: Mapping[str, LearnedRate], values: Mapping[str, float]) -> dict[str, Any]:
-    return dict(plain({"kind": _KIND, "format": FORMAT, "rates": rates, "values": values}))
+def as_document(
+    rates: Mapping[str, LearnedRate], values: Mapping[str, float], warnings: Sequence[Caveat] = ()
+) -> dict[str, Any]:
+    return dict(plain({"kind": _KIND, "format": FORMAT, "rates": rates, "values": values, "warnings": warnings}))
 
 
-def write_learned(path: Path, rates: Mapping[str, LearnedRate], values: Mapping[str, float]) -> None:
-    text = json.dumps(as_document(rates, values), indent=1) + "\n"
+def write_learned(
+    path: Path, rates: Mapping[str, LearnedRate], values: Mapping[str, float], warnings: Sequence[Caveat] = ()
+) -> None:
+    text = json.dumps(as_document(rates, values, warnings), indent=1) + "\n"
     try:
         write_atomically(path, text.encode())
     except OSError as error:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from pyomo_bio.caveats import Caveat, merged
 from pyomo_bio.errors import InputError, finite, interval, located, unknown
 from pyomo_bio.model.components import Definition, Event, Input, Parameter, State
 from pyomo_bio.model.conditions import margin_of, residual_of
@@ -38,6 +39,7 @@ class Model:
         self.events: list[Event] = []
         self.regions: dict[str, tuple[Constraint, ...]] = {}  # by definition: where its expression can be trusted
         self.stay_in_regions = True  # whether optimization keeps to them, or only warns
+        self.warnings: tuple[Caveat, ...] = ()  # from the fit that gave its values; copies keep them
         self.problem: dict[str, Any] = {}  # from `from_pyomo`: the keywords that `optimize` takes
         self._systems: dict[tuple[Any, ...], System] = {}
 
@@ -289,3 +291,10 @@ def _initial_value(value: Any, nonnegative: bool) -> Expression:
     if nonnegative and isinstance(start, float) and start < 0:
         raise InputError(f"a nonnegative state cannot start at {start:g}; start it at 0 or above")
     return start
+
+
+def warned(model: Model, caveats: Iterable[Caveat]) -> Model:
+    """A copy with these warnings too."""
+    other = model.with_values()
+    other.warnings = merged(model.warnings, caveats)
+    return other

@@ -8,6 +8,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, TypedDict
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.caveats import Caveat
+from pyomo_bio.engine.regions import extrapolations
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
@@ -70,6 +72,9 @@ class DecidedResult(Result):
     def run_on(self, plant: Model) -> Outcome:
         """What these decisions achieve on another model, and which limits they break there."""
         return self._batch.operation.assess(self._batch.vector, plant)
+
+    def _own_warnings(self) -> tuple[Caveat, ...]:
+        return extrapolations(self.model, self.horizon)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each decided value, with the time from which it holds."""

@@ -60,6 +60,7 @@ def sample(
         moves = [(emcee.moves.DEMove(), 0.35), (emcee.moves.StretchMove(), 0.15)]
         moves += [(emcee.moves.MHMove(_Proposal(each, coordinates)), 1 / len(mixtures)) for each in mixtures]
         sampler = emcee.EnsembleSampler(walkers, len(names), log_density, moves=moves, vectorize=True)
+        sampler.log_prob_fn = log_density  # emcee's wrapper would print a traceback, even for Ctrl-C
         sampler.random_state = np.random.RandomState(random.integers(2**32)).get_state()
         with np.errstate(invalid="ignore"):
             for _ in sampler.sample(position, iterations=steps, skip_initial_state_check=True):

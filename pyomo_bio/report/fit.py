@@ -26,7 +26,6 @@ _MATRIX = 30  # unknowns past which the correlations are listed as pairs
 
 def fit_part(result: Fit) -> Part:
     censored = int(np.count_nonzero(linearization_of(result).problem.by_reading("sides")))
-    checks = result.checks()
     held = ", ".join(f"{label} = {value:.6g}" for label, value in result.held.items())
     return Part(
         f"Fit of {result.model.name}",
@@ -43,7 +42,6 @@ def fit_part(result: Fit) -> Part:
         notes=[
             *result.notes,
             *[f"Held at their given values, because the data do not determine them: {held}."] * bool(held),
-            *[checks.verdict] * checks.structure_is_wrong,
         ],
         long_tables={"residuals": result.residuals},
         figures={"fit": result.plot, "residuals": result.plot_residuals}

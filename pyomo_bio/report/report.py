@@ -35,6 +35,12 @@ class Report:
     seed: int | None = None
 
 
+def warning_parts(data: dict[str, Any]) -> list[Part]:
+    """The part that closes a report whose result has warnings."""
+    messages = [item["message"] for item in data.get("warnings", ())]
+    return [Part("Warnings", notes=messages)] if messages else []
+
+
 def verification_facts(verification: Verification) -> dict[str, str]:
     return {
         "Status": verification.status

@@ -12,11 +12,12 @@ from scipy import special
 
 from pyomo_bio import progress
 from pyomo_bio.arrays import Array
+from pyomo_bio.caveats import warnings_in
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InfeasibleError, InputError, SolveError, located, one_of
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, warned
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.optimize import solve_operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
@@ -54,7 +55,7 @@ def backoff(
     """
     one_of(propagation, ("covariance", "sampling"), "propagation")
     one_of(method, METHODS, "method")
-    operation = Operation(model, as_problem(problem, keywords))
+    operation = Operation(warned(model, warnings_in(uncertain)), as_problem(problem, keywords))
     robust_problem = RobustProblem(operation, uncertain, probability, (), samples, seed, threads)
     margins = {item: 0.0 for item in robust_problem.constraints if item.probability}
     if not margins:

@@ -11,11 +11,12 @@ from scipy import special
 
 from pyomo_bio import progress
 from pyomo_bio.arrays import Array
+from pyomo_bio.caveats import warnings_in
 from pyomo_bio.engine.solution import Solution
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InputError, SolveError, finite, one_of
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, warned
 from pyomo_bio.model.names import Comparisons
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.optimize import solve_operation
@@ -64,7 +65,7 @@ def robust_optimize(
         are within `tolerance` standard deviations of those of an even sample.
     samples: the number of fresh random batches that check the answer.
     """
-    operation = Operation(model, as_problem(problem, keywords))
+    operation = Operation(warned(model, warnings_in(uncertain)), as_problem(problem, keywords))
     robust_problem = RobustProblem(operation, uncertain, probability, specification, samples, seed, threads)
     statement = _statement(robust_problem, criterion, weight)
     ladder = None if criterion == "worst-case" else Ladder(robust_problem, order, rule, tolerance, max_nodes)

@@ -18,6 +18,7 @@ from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.model import Model
 from pyomo_bio.options import SolverOptions, checked_seed
 from pyomo_bio.study import document, sections
+from pyomo_bio.study.models import awaits_learning, learned_for_planning
 from pyomo_bio.study.schema import validate
 from pyomo_bio.study.sections import model as model_section
 
@@ -60,6 +61,7 @@ class Study:
                     raise unknown("table", name, SECTIONS, name)
         self._sections = {name: self._validate(name) for name in self._tables if name != "format"}
         self._models: dict[str, dict[str, Any]] = {}
+        self._learned: dict[int, Model] = {}
         self.model = self._build("model")
         if self.has("plant"):
             self.plant  # noqa: B018  (checked now, so that a mistake in it does not wait for a long fit)
@@ -127,9 +129,17 @@ class Study:
 
     def best_model(self, seed: int = 0) -> Model:
         """The model, with its rates learned if the study has [hybrid], or else fitted if it has [fit]."""
-        if self.has("hybrid") and not self.model.regions:  # saved rates that [model] loads need no new learning
-            return self.run("hybrid", seed=seed, validate=False).model
+        if self.has("hybrid"):
+            return learned_for_planning(self, seed)
         return self.run("fit", seed=seed).model if self.has("fit") else self.model
+
+    def learned_model(self, seed: int = 0) -> Model:
+        """The model with the rates of [hybrid], which are learned once, unless [model] loads them."""
+        if not awaits_learning(self):
+            return self.model
+        if seed not in self._learned:
+            self._learned[seed] = self.run("hybrid", seed=seed, validate=False).model
+        return self._learned[seed]
 
     def has(self, table: str) -> bool:
         return table in self._sections

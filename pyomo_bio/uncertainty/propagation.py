@@ -11,9 +11,11 @@ from scipy import special
 
 from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import Array, plain
+from pyomo_bio.caveats import Caveat, warnings_in
+from pyomo_bio.engine.regions import extrapolations
 from pyomo_bio.engine.simulation import checked_times
 from pyomo_bio.errors import InputError, IntegrationError, located, one_of, whole
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, warned
 from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.options import checked_seed
 from pyomo_bio.result import Result
@@ -52,6 +54,9 @@ class Spread(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return dict(plain({key: getattr(self, key) for key in ("method", "times", "mean", "sd", "lower", "upper")}))
+
+    def _own_warnings(self) -> tuple[Caveat, ...]:
+        return extrapolations(self.model, float(self.times.max()))
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
@@ -98,6 +103,7 @@ def propagate(
         "covariance" linearizes around the mean.
     """
     one_of(method, ("sampling", "covariance"), "method")
+    model = warned(model, warnings_in(uncertain))
     horizon, grid = checked_times(horizon, times)
     names = names_of(outputs) or list(model.states)
     with located("outputs"):

@@ -102,15 +102,16 @@ def run(study: Study, seed: int, action: str = "simulate", journal: Path | None 
     from pyomo_bio.campaign.compare import compare_campaigns
     from pyomo_bio.campaign.simulate import simulate_campaign
 
+    model = study.learned_model(seed)
     if action == "simulate":
-        return simulate_campaign(study.model, study.plant, seed=seed, **overridden(keywords(study), options))
+        return simulate_campaign(model, study.plant, seed=seed, **overridden(keywords(study), options))
     if action == "compare":
-        return compare_campaigns(study.model, study.plant, seed=seed, **overridden(keywords(study), options))
+        return compare_campaigns(model, study.plant, seed=seed, **overridden(keywords(study), options))
     if action not in ("open", "adequacy"):
         raise InputError(f'the action is "simulate", "compare", "open" or "adequacy", not {action!r}')
     given = overridden(keywords(study, simulated=False), options)
     if action == "open":
-        return Campaign(study.model, journal_path(study, journal), seed=seed, **given)
+        return Campaign(model, journal_path(study, journal), seed=seed, **given)
     if study.has("plant") and journal is None:
-        return check_adequacy(study.model, study.plant, seed=seed, **{k: v for k, v in given.items() if k != "runs"})
-    return Campaign(study.model, journal_path(study, journal), seed=seed, **given).adequacy()
+        return check_adequacy(model, study.plant, seed=seed, **{k: v for k, v in given.items() if k != "runs"})
+    return Campaign(model, journal_path(study, journal), seed=seed, **given).adequacy()

@@ -9,6 +9,7 @@ from pyomo_bio.estimation.design import Design, design_experiment
 from pyomo_bio.estimation.result import Fit
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.problem import Problem
+from pyomo_bio.study.models import mechanistic_model
 from pyomo_bio.study.schema import Table
 from pyomo_bio.study.sections.optimize import _Vary, decision_kinds
 
@@ -49,4 +50,5 @@ def run(study: Study, seed: int, fitted: Fit | None = None) -> Design:
         fitted = study.run("fit", seed=seed)
     if fitted is None:
         keywords["measurements"], estimate = study.measurements, estimate or study.section("fit").estimate
-    return design_experiment(fitted or study.model, estimate=estimate, seed=seed, solver=study.solver, **keywords)
+    known = fitted or (mechanistic_model(study) if study.has("fit") else study.learned_model(seed))
+    return design_experiment(known, estimate=estimate, seed=seed, solver=study.solver, **keywords)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pyomo_bio.estimation.fit import fit
 from pyomo_bio.estimation.result import Fit
 from pyomo_bio.parallel import WorkersLike
+from pyomo_bio.study.models import mechanistic_model
 from pyomo_bio.study.schema import Pair, Table
 from pyomo_bio.study.sections.uncertain import Entry, distributions
 
@@ -51,7 +52,7 @@ def run(study: Study, seed: int, method: str | None = None, workers: WorkersLike
     spec = study.section("fit", required=True)
     chosen: Any = method or spec.method  # `fit` checks it
     return fit(
-        study.model,
+        mechanistic_model(study),
         study.runs,
         measurements=study.measurements,
         select=select or spec.select,

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import InstanceOf
 from pyomo.core.expr.numeric_expr import NumericValue
 
+from pyomo_bio.caveats import stored_warnings
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.components import Event
 from pyomo_bio.model.model import Model, system_of
@@ -107,6 +108,7 @@ def _add_learned(table: dict[str, Any], path: Path) -> None:
 
     rates, values = read_learned(path)
     table["learned"] |= rates
+    table["warnings"] = (*table.get("warnings", ()), *stored_warnings(path))
     for name, value in values.items():
         group = next((group for group in ("parameters", "inputs", "states") if name in table[group]), None)
         if group is None:
@@ -157,6 +159,7 @@ def _table_of(model: Model) -> dict[str, Any]:
         "events": list(model.events),
         "learned": {},
         "regions": model.regions,
+        "warnings": model.warnings,
         "stay_in_regions": model.stay_in_regions,
     }
 
@@ -213,6 +216,7 @@ def build(table: dict[str, Any]) -> Model:
                 {name: rate.expression for name, rate in rates.items()},
                 {name: rate.limits(name) for name, rate in rates.items()},
             )
+    model.warnings = table.get("warnings", ())
     model.stay_in_regions = table.get("stay_in_regions", True)
     system_of(model)
     return model

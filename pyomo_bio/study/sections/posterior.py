@@ -8,6 +8,7 @@ from pyomo_bio.bayes.posterior import posterior
 from pyomo_bio.bayes.result import Posterior
 from pyomo_bio.errors import located
 from pyomo_bio.probability.surrogate import Surrogate
+from pyomo_bio.study.models import mechanistic_model
 from pyomo_bio.study.schema import Table
 from pyomo_bio.study.sections.fit import unknowns_of
 from pyomo_bio.study.sections.uncertain import Entry, distributions
@@ -43,4 +44,4 @@ def run(study: Study, seed: int, method: str | None = None, threads: int | None 
             keywords["surrogate"] = Surrogate(**spec.surrogate.given())
     prior = [stated, *([study.path.parent / spec.previous] if spec.previous else [])]
     keywords |= {"measurements": study.measurements, "seed": seed, "threads": threads, "solver": study.solver}
-    return posterior(study.model, study.runs, prior=prior, **keywords)
+    return posterior(mechanistic_model(study), study.runs, prior=prior, **keywords)

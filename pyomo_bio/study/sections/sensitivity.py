@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from pyomo_bio.study.models import mechanistic_model
 from pyomo_bio.study.schema import Table
 from pyomo_bio.study.sections.simulated_runs import measurements_of, runs_of
 
@@ -26,5 +27,5 @@ def run(study: Study, seed: int) -> NormalizedFit:
         keywords["estimate"] = study.section("fit").estimate
     runs = runs_of(study, seed)
     return normalized_fit(
-        study.model, runs, measurements=measurements_of(study), seed=seed, solver=study.solver, **keywords
+        mechanistic_model(study), runs, measurements=measurements_of(study), seed=seed, solver=study.solver, **keywords
     )
