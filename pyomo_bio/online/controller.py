@@ -23,8 +23,13 @@ class Controller:
     notes: Sequence[str] = ()
     estimates: Mapping[str, float] = MappingProxyType({})
 
-    def step(self, time: float, measurements: Mapping[str, float]) -> dict[str, float]:
-        """The inputs to hold from `time` until the next call. `measurements` may lack any name, or be empty."""
+    def step(
+        self, time: float, measurements: Mapping[str, float], applied: Mapping[str, float] | None = None
+    ) -> dict[str, float]:
+        """The inputs to hold from `time` until the next call. `measurements` may lack any name, or be empty.
+
+        applied: the inputs' mean values since the last call, where they differed from the advice.
+        """
         raise NotImplementedError
 
     def start(self) -> None:

@@ -12,9 +12,10 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.shooting import evaluate
+from pyomo_bio.engine.shooting import linearize
 from pyomo_bio.engine.solve import solve
 from pyomo_bio.errors import InputError, finite, is_number, located, one_of, positive, unknown
+from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
@@ -98,6 +99,19 @@ class Observer:
     def start(self) -> None:
         self.time, self.states = 0.0, self._initial.copy()
         self.values = {name: self.model.value_of(name) for name in self.parameters} | self.plan.at(0.0)[0]
+        self._state_covariance = np.zeros((len(self.states),) * 2)
+
+    @property
+    def state_covariance(self) -> Array:
+        """(states, states): how well the estimate is known."""
+        return self._state_covariance
+
+    def correct_inputs(self, applied: Mapping[str, float] | None) -> None:
+        """Take what was really applied since the last update, in place of what was advised."""
+        for name, value in (applied or {}).items():
+            if name not in self.plan.inputs:
+                raise unknown("varied input", name, self.plan.inputs, "applied")
+            self.values[name] = finite(value, f"applied.{name}")
 
     def update(self, time: float, measurements: Mapping[str, float]) -> dict[str, float]:
         """Move on to `time` with the held inputs, and take in the readings. Returns those that are usable."""
@@ -124,6 +138,10 @@ class Observer:
     def _take(self, readings: Mapping[str, float]) -> None:
         states = [readings.get(name, value) for name, value in zip(self.model.states, self.states, strict=True)]
         self.states = np.maximum(states, [self.model.bounds_of(name)[0] for name in self.model.states])
+        for index, name in enumerate(self.model.states):
+            if name in readings:
+                self._state_covariance[index, :] = self._state_covariance[:, index] = 0.0
+                self._state_covariance[index, index] = self._noise(name, self.states[[index]])[0] ** 2
 
     def _noise(self, name: str, readings: Array) -> Array:
         stated = (self.estimator.measurements or {}).get(name, Measurement())
@@ -160,6 +178,10 @@ class _KalmanFilter(Observer):
     def start(self) -> None:
         super().start()
         self.covariance = np.diag([self._initial_sd(n, v) ** 2 for n, v in zip(self._names, self._mean(), strict=True)])
+
+    @property
+    def state_covariance(self) -> Array:
+        return self.covariance[: len(self.states), : len(self.states)]
 
     def _mean(self) -> Array:
         return np.concatenate([self.states, [self.values[name] for name in self.parameters]])
@@ -242,7 +264,9 @@ class _LeastSquares(Observer):
         solution = solve(program, "shooting", 0, SolverOptions(starts=1))
         self._fitted = {name: float(value[0]) for name, value in solution.values.items()}
         self.values.update({name: self._fitted[name] for name in self.parameters})
-        self.states = evaluate(program, ca.vec(now), solution.z)
+        self.states, slopes = linearize(program, ca.vec(now), solution.z)
+        fitted = Covariance(linearize(program, program.residuals, solution.z)[1]).matrix
+        self._state_covariance = slopes @ fitted @ slopes.T
         noisy = [name for name, item in (self.estimator.measurements or {}).items() if item.noise_is_stated]
         self._take({name: value for name, value in self._readings[-1][1].items() if name not in noisy})
 

@@ -122,6 +122,8 @@ class OpenLoop(Controller):
         """The plan now in force, by name."""
         return self._plan.operation.decisions.named(self._plan.vector)
 
-    def step(self, time: float, measurements: Mapping[str, float]) -> dict[str, float]:
+    def step(
+        self, time: float, measurements: Mapping[str, float], applied: Mapping[str, float] | None = None
+    ) -> dict[str, float]:
         inputs, self.next_call = self._plan.at(finite(time, "time"))
         return inputs

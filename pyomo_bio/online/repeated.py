@@ -11,12 +11,14 @@ from typing import Any, Unpack
 import casadi as ca
 import numpy as np
 
+from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.repeated import Repeated, Resolved
 from pyomo_bio.errors import InputError, SolveError, finite, positive, whole
 from pyomo_bio.model.decisions import HORIZON, Stages
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import SymbolicProfile
+from pyomo_bio.online.guard import Margins, normal_quantile
 from pyomo_bio.online.observer import Estimator, Observer
 from pyomo_bio.online.plan import SAME_MOMENT, Backoff, OpenLoop, OperatingPlan, first_plan, tightened
 from pyomo_bio.optimization.operation import Operation
@@ -31,15 +33,17 @@ _LOGGER = logging.getLogger("pyomo_bio")
 class _Remainder:
     """The program for the rest of a batch. Stages keep their times, and those that are past shrink to nothing."""
 
-    def __init__(self, plan: OperatingPlan, observer: Observer) -> None:
+    def __init__(self, plan: OperatingPlan, observer: Observer, quantile: float) -> None:
         self._operation = operation = plan.operation
         decisions, model = operation.decisions, operation.model
         program = Program("the re-optimization")
         vector = operation.declare(program, plan.vector)
         horizon, settings = decisions.settings(vector)
         observer.start()
-        data = self._data(observer)
+        self._margins = Margins(observer, operation.constraints, quantile)
+        data = self._data(observer, np.zeros(len(operation.constraints)))
         now, *known = ca.vertsplit(program.variables("the estimate", data, data, data, scale=1.0))
+        margins = [known.pop(0) for _ in operation.constraints]
         for name, value in settings.items():
             if isinstance(value, SymbolicProfile):
                 times = [ca.fmax(knot, now) for knot in value.times]
@@ -47,7 +51,10 @@ class _Remainder:
         settings.update(zip([*model.states, *observer.parameters], known, strict=True))
         batch = program.trajectory(model, horizon, settings, integrands=operation.integrands, start=now)
         program.minimize(operation.sign * operation.objective(batch))
-        operation.impose_constraints(program, batch)
+        for constraint, margin in zip(operation.path, margins, strict=False):
+            program.hold(batch, constraint, margin=margin)
+        for constraint, margin in zip(operation.terminal, margins[len(operation.path) :], strict=True):
+            program.impose(constraint, batch.final(constraint.quantity) + constraint.sign * margin)
 
         self._settled = np.zeros(len(program.guess), dtype=bool)  # decided before the batch starts
         for name, part in decisions.slices.items():
@@ -57,8 +64,8 @@ class _Remainder:
         self.solver = Repeated(program, program.guess)
 
     @staticmethod
-    def _data(observer: Observer) -> list[float]:
-        return [observer.time, *observer.states, *(observer.values[name] for name in observer.parameters)]
+    def _data(observer: Observer, margins: Array) -> list[float]:
+        return [observer.time, *margins, *observer.states, *(observer.values[name] for name in observer.parameters)]
 
     def solve(self, plan: OperatingPlan, observer: Observer, seconds: float) -> tuple[OperatingPlan, Resolved]:
         decisions, vector, now = self._operation.decisions, plan.vector.copy(), observer.time
@@ -68,7 +75,7 @@ class _Remainder:
                 reached = np.array(kind.knots(plan.horizon)) <= now + SAME_MOMENT * plan.horizon
                 vector[decisions.slices[name]][reached] = plan.inputs[name](now + SAME_MOMENT * plan.horizon)
                 past[decisions.slices[name]][: reached.sum() - 1] = True
-        z = np.concatenate([vector / self._scales, self._data(observer)])
+        z = np.concatenate([vector / self._scales, self._data(observer, self._margins(observer))])
         lower, upper = (np.where(self._settled, z, bound) for bound in self._bounds)
         if decisions.free_horizon:
             index = decisions.slices[HORIZON].start
@@ -89,6 +96,7 @@ class RepeatedOptimization(OpenLoop):
     drift: also optimize when a state is off the plan's prediction by this share of its largest planned value.
     estimator: an Estimator; with `parameters` it refines the model. By default measured states are taken as read.
     time_limit: seconds for one re-optimization. After a late or failed one the last plan stays, and `notes` says so.
+    probability: of keeping each limit despite the estimate's error. With 0.5 there is no such margin, as in the paper.
     backoff, seed, solver: as for OpenLoop.
     """
 
@@ -104,6 +112,7 @@ class RepeatedOptimization(OpenLoop):
         time_limit: float = 60.0,
         seed: int = 0,
         solver: SolverOptions | None = None,
+        probability: float = 0.95,
         **keywords: Unpack[ProblemKeywords],
     ) -> None:
         operation = tightened(Operation(model, as_problem(problem, keywords)), backoff)
@@ -118,6 +127,7 @@ class RepeatedOptimization(OpenLoop):
         self._estimator.check(model, decisions.horizon)
         for name in set(self._estimator.parameters) & set(decisions.kinds):
             raise InputError(f"{name!r} is decided, so it cannot be estimated too", "estimator.parameters")
+        self._quantile = normal_quantile(probability)
         self._drift = None if drift is None else positive(drift, "drift")
         self._time_limit = positive(time_limit, "time_limit")
         self._schedule: list[float] | None = [] if drift else None
@@ -137,7 +147,7 @@ class RepeatedOptimization(OpenLoop):
     def _parts(self) -> tuple[Observer, Observer, _Remainder]:
         """The estimate, the plan's own prediction, and the program. They are built once, and never pickled."""
         observer = self._estimator.observer(self._first)
-        return observer, Observer(self._estimator, self._first), _Remainder(self._first, observer)
+        return observer, Observer(self._estimator, self._first), _Remainder(self._first, observer, self._quantile)
 
     def _begin(self) -> None:
         self._adopt(self._first)
@@ -153,9 +163,12 @@ class RepeatedOptimization(OpenLoop):
         remainder.solver.forget()
         self._begin()
 
-    def step(self, time: float, measurements: Mapping[str, float]) -> dict[str, float]:
+    def step(
+        self, time: float, measurements: Mapping[str, float], applied: Mapping[str, float] | None = None
+    ) -> dict[str, float]:
         observer, prediction, _ = self._parts
         began = clock.monotonic()
+        observer.correct_inputs(applied)
         try:
             readings = observer.update(time, measurements)
             if self._drift:

@@ -21,6 +21,7 @@ from pyomo_bio.model.names import names_of
 from pyomo_bio.model.parser import as_expression
 from pyomo_bio.online.controller import Controller
 from pyomo_bio.online.dynamics import OutputReader
+from pyomo_bio.online.guard import Guard, normal_quantile
 from pyomo_bio.online.loop import Loop, Samples, sample_times
 from pyomo_bio.online.observer import Estimator, Observer
 from pyomo_bio.online.path_control import PathController, ReadyArc
@@ -47,6 +48,7 @@ class _Parts:
     arcs: dict[str, list[ReadyArc]]
     terminal: OutputReader
     rehearsal: Loop
+    guard: Guard | None
 
 
 class InvariantTracking(Controller):
@@ -59,6 +61,8 @@ class InvariantTracking(Controller):
         limits just met; a mapping gives each its bounds. With derived arcs all are adapted by default.
     terminal_gain: the share of a terminal limit's error that one run corrects.
     samples: the interval between measurements, or their times, for which the controllers are tuned.
+    guard: overrule the arcs where, by the model, they would pass a path limit. By default only derived arcs are.
+    probability: with which the guard keeps each limit despite the estimate's error.
     estimator: an Estimator for what is not measured. backoff, seed, solver: as for OpenLoop.
     """
 
@@ -76,6 +80,8 @@ class InvariantTracking(Controller):
         backoff: Backoff = None,
         seed: int = 0,
         solver: SolverOptions | None = None,
+        guard: bool | None = None,
+        probability: float = 0.95,
         **keywords: Unpack[ProblemKeywords],
     ) -> None:
         self._stated = Operation(model, as_problem(problem, keywords))
@@ -87,6 +93,8 @@ class InvariantTracking(Controller):
         if positive(terminal_gain, "terminal_gain") >= 2:
             raise InputError("from 2 on, each run overshoots more than the last; use about 0.8", "terminal_gain")
         self._gain = terminal_gain
+        self._guarded = bool(operation.path) and (arcs is None if guard is None else guard)
+        self._quantile = normal_quantile(probability)
         self._plan = first_plan(operation, seed, solver)
         self._interval = min(self._interval, self._plan.horizon)
         self.setup, self.end = self._plan.setup, self._plan.horizon if operation.decisions.free_horizon else None
@@ -185,7 +193,9 @@ class InvariantTracking(Controller):
             observer.model, observer.held, [constraint.quantity for constraint in operation.terminal]
         )
         exact = dict.fromkeys(self._estimator.measurements or model.states, Measurement())
-        return _Parts(observer, ready, terminal, Loop(operation, self._samples, exact, None))
+        bounds = {name: interval(self._stated.decisions.kinds[name].bounds) for name in self._plan.inputs}
+        guard = Guard(observer, bounds, self._interval, self._quantile) if self._guarded else None
+        return _Parts(observer, ready, terminal, Loop(operation, self._samples, exact, None), guard)
 
     @cached_property
     def _paths(self) -> list[PathController]:
@@ -222,13 +232,18 @@ class InvariantTracking(Controller):
 
     def start(self) -> None:
         self._parts.observer.start()
+        if self._parts.guard:
+            self._parts.guard.start()
         self.__dict__.pop("_paths", None)
         self.notes: list[str] = []
         self._read_at = math.inf
         self.next_call, self.estimates = 0.0, {name: self.switching[name] for name in self._adapted}
 
-    def step(self, time: float, measurements: Mapping[str, float]) -> dict[str, float]:
+    def step(
+        self, time: float, measurements: Mapping[str, float], applied: Mapping[str, float] | None = None
+    ) -> dict[str, float]:
         observer = self._parts.observer
+        observer.correct_inputs(applied)
         readings = self._observe(time, measurements)
         if readings:
             if time - self._read_at > _RARER * self._interval and not self.notes:
@@ -248,8 +263,11 @@ class InvariantTracking(Controller):
             values = observer.values | self.switching | {name: named[name] for name in own}
             inputs[path.name], switch = path.step(observer, values, readings)
             soonest = min(soonest, switch, change if path.arc.follows_plan else math.inf)
-        observer.values.update(inputs)
         self.next_call = max(soonest, time + 2 * SAME_MOMENT * self._plan.horizon)
+        if self._parts.guard:
+            self.next_call = min(self.next_call, time + self._interval)  # no input is safe for longer
+            inputs = self._parts.guard(observer, inputs, self.next_call, bool(readings))
+        observer.values.update(inputs)
         self.estimates = {**self.estimates, **{name: observer.values[name] for name in observer.parameters}}
         return inputs
 
@@ -310,7 +328,7 @@ class InvariantTracking(Controller):
 
         def excess(change: Mapping[str, float]) -> Array:
             twin = copy.copy(self)
-            twin.__dict__["_parts"] = replace(parts, observer=copy.copy(parts.observer))
+            twin.__dict__["_parts"] = replace(parts, observer=copy.copy(parts.observer), guard=copy.copy(parts.guard))
             twin._adapted, twin.switching = {}, self.switching | dict(change)
             ends = parts.rehearsal.run(twin, 0).limits[-len(constraints) :]
             return np.array([constraint.excess(end.value) for constraint, end in zip(constraints, ends, strict=True)])

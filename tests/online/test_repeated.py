@@ -25,6 +25,33 @@ def filler(**options):
     return RepeatedOptimization(tank(), solver=ONE_START, **{**FILL, **options})
 
 
+@pytest.mark.parametrize(("probability", "margin"), [(0.5, 0), (0.95, 0.1645), (0.99, 0.2326)])
+def test_the_margin_is_a_multiple_of_the_estimates_sd(probability, margin):
+    controller = filler(
+        estimator=Estimator("direct", measurements={"V": pb.Measurement(sd=0.1)}), probability=probability
+    )
+    controller.start()
+    controller.step(0, {})
+    assert controller.step(2, {"V": 1})["u"] == pytest.approx((4 + margin) / 8, rel=2e-3)
+
+
+@pytest.mark.parametrize("method", ["kalman", "least_squares"])
+def test_a_pump_that_gave_less_is_not_taken_for_a_wrong_parameter(method):
+    controller = filler(estimator=Estimator(method, ["gain"]))
+    controller.start()
+    controller.step(0, {"V": 0})
+    assert controller.step(2, {"V": 0.4}, applied={"u": 0.2})["u"] == pytest.approx(4.6 / 8, rel=2e-3)
+    assert controller.estimates["gain"] == pytest.approx(1, rel=1e-3)
+
+
+def test_noisy_readings_of_the_volume_do_not_overfill():
+    sensors, problem = {"V": pb.Measurement(sd=0.1)}, {**FILL, "integral": "u^2 - 2*u", "terminal": ["V <= 5"]}
+    controller = RepeatedOptimization(tank(), estimator=Estimator(measurements=sensors), solver=ONE_START, **problem)
+    for seed in range(5):
+        batch = simulate_control(tank(), controller, samples=1, measurements=sensors, seed=seed, **problem)
+        assert 4.8 < batch.values["V"][-1] <= 5
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_quadratic_step_agrees_with_scipy(seed):
     random = np.random.default_rng(seed)

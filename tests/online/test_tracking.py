@@ -125,3 +125,18 @@ def test_the_derived_policy_recovers_most_of_what_a_wrong_yield_costs_park_ramir
     changes = {"control.compare": ["open_loop", "invariant"], "control.cases": {"Y": [8.5]}, "solver.starts": 1}
     plain, tracked = (row["mean"] for row in pb.load_study("park_ramirez", changes).run("control").summary)
     assert plain < 30 and tracked > 32
+
+
+@pytest.mark.parametrize("gain", [1, 1.2])
+def test_the_guard_stops_a_lagging_process_before_its_limit(gain):
+    def lagging(gain):
+        return build({"z": (0, "gain*u - z"), "x": (0, "z")}, {"gain": gain}, {"u": (0.1, (0, 1))})
+
+    problem = {**HEAT, "path": ["x <= 3"]}
+    arcs = [Arc(value="upper", until="x >= 3"), Arc(value="lower")]
+    peaks = []
+    for guard in (None, True):
+        controller = InvariantTracking(lagging(1), arcs, guard=guard, samples=0.2, solver=ONE_START, **problem)
+        peaks.append(simulate_control(lagging(gain), controller, samples=0.2, **problem).values["x"].max())
+    assert peaks[0] > 3.9  # all of z still flows into x
+    assert peaks[1] == pytest.approx(3, rel=5e-3)

@@ -26,8 +26,11 @@ if TYPE_CHECKING:
 
 _METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "open_loop": (OpenLoop, ("probability",)),
-    "repeated": (RepeatedOptimization, ("estimator", "schedule", "drift", "time_limit")),
-    "invariant": (InvariantTracking, ("estimator", "arcs", "switching", "adapt", "terminal_gain")),
+    "repeated": (RepeatedOptimization, ("estimator", "schedule", "drift", "time_limit", "probability")),
+    "invariant": (
+        InvariantTracking,
+        ("estimator", "arcs", "switching", "adapt", "terminal_gain", "guard", "probability"),
+    ),
 }
 
 
@@ -77,6 +80,7 @@ class _Strategy(Table):
     switching: dict[str, float] = {}
     adapt: list[str] | dict[str, Pair] | None = None
     terminal_gain: float | None = None
+    guard: bool | None = None
 
 
 class Spec(Table):
@@ -132,11 +136,14 @@ def controller(study: Study, name: str, model: Model, seed: int) -> Controller:
     measurements, samples = study.measurements, study.section("batch").sample_times()
     known = {key: item for key, item in _disturbances(study).items() if key in model.names}
     with located(f"strategies.{name}"):
-        if keywords.pop("probability", None) is not None:
+        if entry.method == "open_loop" and keywords.pop("probability", None) is not None:
             keywords["backoff"] = _backoffs(study, entry, model, known, seed)
         if entry.method != "open_loop":
             with located("estimator"):
-                given = entry.estimator.given() if entry.estimator else {"method": "direct"}
+                # Noisy readings as they are read would make the plan forget what it has fed.
+                noisy = any(item.noise_is_stated for item in (measurements or {}).values())
+                default = "kalman" if noisy and entry.method == "repeated" else "direct"
+                given = entry.estimator.given() if entry.estimator else {"method": default}
                 keywords["estimator"] = Estimator(measurements=measurements, disturbances=known, **given)
         if entry.method == "invariant":
             keywords["samples"] = samples
