@@ -21,7 +21,7 @@ from pyomo_bio.estimation.observations import Observed, last_time
 from pyomo_bio.estimation.plots import time_label
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.expressions import Expression
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, warned
 from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.model.phases import after_steady_state
 from pyomo_bio.result import Result
@@ -118,7 +118,8 @@ def predict(
                 wide = np.hypot(near / value if noise.is_log else near, noise.half_width(quantile) * deviations)
                 readings = [noise.moved(value, -wide), noise.moved(value, wide)]
         bands[name] = Band(value, np.maximum(value - near, floor), value + near, *readings)
-    return Prediction(grid, bands, level, model, [] if index is None or changes else problem.observed[index])
+    observed = [] if index is None or changes else problem.observed[index]
+    return Prediction(grid, bands, level, warned(model, fit.model.warnings), observed)
 
 
 def _simulated(
