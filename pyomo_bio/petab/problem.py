@@ -23,8 +23,8 @@ from pyomo_bio.options import SolverOptions
 if TYPE_CHECKING:
     import pandas as pd
 
-# Published problems have wide bounds and many optima. On the hardest that is benchmarked here, about one start in
-# thirty finds the best, so these miss it about once in a thousand fits.
+# Published problems have wide bounds and many optima. On the hardest in benchmarks/petab_fits.py one start in fifty
+# finds the best, so these find it 49 times in 50. The time limit keeps a large model from taking hours unasked.
 SEARCH: dict[str, Any] = {"starts": 200, "time_limit": 240.0}
 METHOD = "shooting"  # their models are stiff, and often start from a steady state
 
