@@ -47,7 +47,11 @@ class Collocation:
             for index, (samples, mesh) in enumerate(zip(point.samples, meshes, strict=True))
         ]
         (cost,), residuals, excess = to_pyomo(
-            [program.cost, program.residuals, ca.vertcat(ca.SX(0, 1), *(item.excess for item in program.constraints))],
+            [
+                program.cost,
+                program.residuals * nlp.weights,
+                ca.vertcat(ca.SX(0, 1), *(item.excess for item in program.constraints)),
+            ],
             ca.vertcat(program.symbols, program.sample_symbols()),
             variables + [item for read in self._read for row in read for item in row],
         )

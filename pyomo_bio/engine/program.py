@@ -5,6 +5,7 @@ Methods state a program and hand it to `solve`. Its expressions are CasADi SX.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.engine.student_t import Block, StudentT
 from pyomo_bio.errors import InputError
 from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.expressions import Expression
@@ -23,6 +25,8 @@ from pyomo_bio.model.timeline import Recipe
 from pyomo_bio.ode.layout import Side
 from pyomo_bio.ode.trajectory import Shift, Trajectory
 
+GAP_TOLERANCE = 1e-4
+_COARSE_GAP = 1e-2  # a sum of squares magnifies the states' error by the readings' size over their noise
 _CHECKS_PER_BATCH = 96
 _CHECKS_PER_SEGMENT = 3
 
@@ -39,6 +43,7 @@ class Variables:
     scale: Array
     log: bool
     scatter_factor: float  # half the scattered starts stay within this factor of the guess; infinite means anywhere
+    step: float | None = None  # a natural first step, in units of `scale`; by default the values' own magnitude
 
     def scaled(self, values: Any) -> Array:
         with np.errstate(divide="ignore"):
@@ -76,14 +81,19 @@ class PathConstraint:
 
 
 class Program:
-    """Minimize `cost` plus the sum of squares of `residuals`, subject to `constraints`."""
+    """Minimize `cost` plus the sum of squares of `residuals`, subject to `constraints`.
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    coarse: the answer is far more uncertain than an integration, as one from noisy readings is. The states are then
+        integrated to about 1e-5, which is several times faster, and the check allows for that.
+    """
+
+    def __init__(self, name: str, *, coarse: bool = False) -> None:
+        self.name, self.coarse = name, coarse
         self.groups: dict[str, Variables] = {}
         self.trajectories: list[Trajectory] = []
         self.cost = ca.SX(0)
         self.residuals = column([])
+        self.blocks: list[Block] = []  # how the residuals are distributed
         self.precision = 1e-9  # the relative change of the objective at which the search stops
         self.is_likelihood = False  # then the objective is -2 log likelihood, and the residuals give its curvature
         self.least_objective_size = 0.0  # an objective near zero is made precise only relative to this
@@ -129,14 +139,44 @@ class Program:
         label: str = "the batch",
     ) -> Trajectory:
         """Add a batch. `settings` overrides values by name, with numbers, profiles or expressions of variables."""
-        self.trajectories.append(Trajectory(Recipe(model, horizon, settings, integrands, start), label, shift))
+        recipe = Recipe(model, horizon, settings, integrands, start)
+        self.trajectories.append(Trajectory(recipe, label, shift, self.coarse))
         return self.trajectories[-1]
 
     def minimize(self, cost: ca.SX) -> None:
         self.cost = self.cost + cost
 
-    def add_residuals(self, residuals: ca.SX) -> None:
+    def add_residuals(self, residuals: ca.SX, loss: StudentT | None = None) -> None:
+        """Each is in units of its standard deviation. With a `loss` the weights are learnt, from one start."""
+        self._add_block(residuals, loss, is_prior=False)
+
+    def add_prior(self, values: ca.SX, mean: Any, sd: Any, loss: StudentT | None = None) -> None:
+        """A prior on expressions of the variables: normal, or with a `loss` heavy-tailed, which makes them sparse."""
+        self._add_block((ca.vec(values) - mean) / sd, loss, is_prior=True)
+
+    def _add_block(self, residuals: ca.SX, loss: StudentT | None, is_prior: bool) -> None:
+        first = self.residuals.numel()
         self.residuals = ca.vertcat(self.residuals, ca.vec(residuals))
+        self.blocks.append(Block(slice(first, self.residuals.numel()), loss, is_prior))
+
+    @property
+    def learns_weights(self) -> bool:
+        return any(block.loss for block in self.blocks)
+
+    @property
+    def gap_tolerance(self) -> float:
+        """The largest relative difference between a solver's figures and the checking integration that passes."""
+        return _COARSE_GAP if self.coarse else GAP_TOLERANCE
+
+    def restated(self, trajectories: Sequence[Trajectory]) -> Program:
+        """A program with the same variables and these of its trajectories, but no objective or constraint yet.
+
+        Trajectories keep what was derived for their integration, so it is solved with little to prepare.
+        """
+        other = Program(self.name, coarse=self.coarse)
+        other.groups = {name: copy.copy(group) for name, group in self.groups.items()}
+        other.trajectories = list(trajectories)
+        return other
 
     def constrain(
         self, name: str, excess: ca.SX, *, scale: float | None = None, equality: bool = False
@@ -166,16 +206,22 @@ class Program:
             )
         path = PathConstraint(trajectory, constraint, self.impose(constraint, column([]), name), ca.SX(margin))
         self.paths.append(path)
+        for times, side in self.check_times(trajectory, constraint.quantity):
+            path.check_at(times, side)
+        return path
+
+    def check_times(
+        self, trajectory: Trajectory, quantity: Expression, count: int = _CHECKS_PER_BATCH
+    ) -> list[tuple[list[ca.SX], Side]]:
+        """About `count` times at which to look at a quantity, with both sides of each edge where it can jump."""
         edges, values = trajectory.edges(self.symbols, self.guess)
         times = []
         for k, share in enumerate(np.diff(values) / (values[-1] - values[0])):
-            count = max(_CHECKS_PER_SEGMENT, round(_CHECKS_PER_BATCH * share))
-            times += [edges[k] + (edges[k + 1] - edges[k]) * (j / count) for j in range(1, count)] + [edges[k + 1]]
-        path.check_at(times, Side.BEFORE)
+            parts = max(_CHECKS_PER_SEGMENT, round(count * share))
+            times += [edges[k] + (edges[k + 1] - edges[k]) * (j / parts) for j in range(1, parts)] + [edges[k + 1]]
         system = trajectory.recipe.system
-        can_jump = system.jumps or system.output([constraint.quantity]).sparsity_jac(3, 0).nnz()
-        path.check_at(edges[:-1] if can_jump else edges[:1], Side.AFTER)
-        return path
+        can_jump = system.jumps or system.output([quantity]).sparsity_jac(3, 0).nnz()
+        return [(times, Side.BEFORE), (edges[:-1] if can_jump else edges[:1], Side.AFTER)]
 
     @property
     def symbols(self) -> ca.SX:

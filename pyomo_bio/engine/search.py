@@ -11,6 +11,7 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.explore import explore
 from pyomo_bio.engine.local import descend
 from pyomo_bio.engine.program import Program, Variables
+from pyomo_bio.engine.reweighted import descend_reweighted
 from pyomo_bio.engine.shooting_nlp import FEASIBLE, Point, ShootingNlp
 from pyomo_bio.errors import InfeasibleError, IntegrationError
 from pyomo_bio.ode.sampler import SURVEY_TOLERANCE
@@ -26,7 +27,11 @@ def search(
     nlp: ShootingNlp, starts: int, seed: int, hints: Sequence[Array] = (), workers: WorkersLike = None
 ) -> tuple[Point, str]:
     """The best feasible local optimum found, and a note if the search had to be cut short."""
-    if starts == 1 and not hints:
+    if nlp.program.learns_weights:  # sums of squares under different weights cannot be compared
+        best = descend_reweighted(nlp, nlp.program.guess)
+        if not nlp.program.constraints:
+            return best, ""
+    elif starts == 1 and not hints:
         best = _choose(nlp, starts, seed, hints)[0]
     else:
         nlp.is_survey = starts >= _SURVEY_STARTS and _can_survey(nlp)
@@ -42,7 +47,7 @@ def search(
     nlp.measure_scales(best)
     best = descend(nlp, best.z)
     if not nlp.cvodes_only and _integrators_disagree(nlp, best):
-        nlp.use_cvodes_only()
+        nlp.integrate_better()
         best = descend(nlp, best.z)
     require_feasible(nlp, best)
     return best, ""
@@ -61,7 +66,7 @@ def _integrators_disagree(nlp: ShootingNlp, point: Point) -> bool:
     """The quick integrator loses some accuracy at kinks, which may be enough to fail the check."""
     checked = nlp.checked(point.z)
     gap = abs(checked.objective - point.objective) / nlp.objective_size(point)
-    return gap > 2e-5 or nlp.violation(checked) > nlp.violation(point) + 5 * FEASIBLE
+    return gap > nlp.program.gap_tolerance / 5 or nlp.violation(checked) > nlp.violation(point) + 5 * FEASIBLE
 
 
 def require_feasible(nlp: ShootingNlp, point: Point) -> None:

@@ -55,6 +55,11 @@ class Shooting:
         other._blocks = [(part, readers, block.copy()) for part, readers, block in self._blocks]
         return other
 
+    def refine(self) -> None:
+        """Integrate a coarse program's trajectories as finely as any other's."""
+        for sampler in self.samplers:
+            sampler.coarse = False
+
     def use_cvodes_only(self) -> None:
         for sampler in self.samplers:
             sampler.quick = False

@@ -57,6 +57,7 @@ class ShootingNlp:
         self.least_objective_size = 0.0
         self.is_least_squares = bool(program.cost.is_zero() and program.residuals.numel())
         self.smooth = not any(trajectory.recipe.system.discontinuous for trajectory in program.trajectories)
+        self.weights = np.ones(program.residuals.numel())
         self.rebuild()
 
     def rebuild(self) -> None:
@@ -99,9 +100,31 @@ class ShootingNlp:
         if segments <= 1 and len(self.free) <= 10:
             self.use_cvodes_only()
 
+    def integrate_better(self) -> None:
+        """For when the search's integration has failed the check."""
+        if self.program.coarse:
+            self._last = self._checked = None
+            self.shooting.refine()
+        else:
+            self.use_cvodes_only()
+
     def use_cvodes_only(self) -> None:
         self.cvodes_only, self._last = True, None
         self.shooting.use_cvodes_only()
+
+    def reweigh(self, weights: Array, point: Point) -> Point:
+        """Give the residuals these weights from now on. Returns `point` as it then is, without an integration."""
+        factors = weights / self.weights
+        self.weights, self._last, self._checked = weights, None, None
+        gradient, jacobian, _ = point.derivatives()
+        growth = (factors**2 - 1) * point.residuals
+        return replace(
+            point,
+            objective=point.objective + float(growth @ point.residuals),
+            residuals=point.residuals * factors,
+            gradient=gradient + 2 * growth @ jacobian,
+            residual_jacobian=jacobian * factors[:, None],
+        )
 
     def checked(self, z: Array) -> Point:
         """The point by the tight CVODES integration that every reported figure comes from."""
@@ -127,7 +150,7 @@ class ShootingNlp:
         self.evaluations += 1
         evaluation = self.shooting(z, derivatives, tolerance)
         split = 1 + self.program.residuals.numel()
-        residuals = evaluation.values[1:split]
+        residuals = evaluation.values[1:split] * self.weights
         with np.errstate(all="ignore"):
             objective = float(evaluation.values[0] + residuals @ residuals)
         if not (
@@ -143,6 +166,7 @@ class ShootingNlp:
         if not derivatives:
             return point
         jacobian = evaluation.jacobian[:, self.free]
+        jacobian[1:split] *= self.weights[:, None]
         gradient = jacobian[0] + 2 * residuals @ jacobian[1:split]
         return replace(point, gradient=gradient, residual_jacobian=jacobian[1:split], excess_jacobian=jacobian[split:])
 
@@ -173,7 +197,10 @@ class ShootingNlp:
         """A natural step for each free variable: the magnitude of its group."""
         steps = np.ones(len(z))
         for name, part in self.program.slices.items():
-            if not self.program.groups[name].log:
+            group = self.program.groups[name]
+            if group.step:
+                steps[part] = group.step
+            elif not group.log:
                 magnitude = np.abs(z[part]).max()
                 steps[part] = max(magnitude, least) if magnitude > 0 else 1.0
         return np.asarray(steps[self.free])

@@ -46,7 +46,9 @@ class Solution:
     z: Array  # as solvers see it; Program.point and Program.values convert
     values: dict[str, Array]  # physical values by group
     objective: float
-    residuals: Array
+    residuals: Array  # with their weights
+    weights: Array  # that were learnt for the residuals; ones where the program has no loss
+    jacobian: Array  # (residuals, free variables), as solvers see them
     worst: dict[str, float]  # each constraint's largest excess
     multipliers: list[Array]  # for each of the program's constraints, by row: the objective's gain per unit of room
     verification: Verification

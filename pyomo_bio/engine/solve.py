@@ -26,7 +26,6 @@ from pyomo_bio.ode.mesh import find_mesh
 from pyomo_bio.ode.steady import FromSteadyState
 from pyomo_bio.options import MAX_ELEMENTS, METHODS, Budget, SolverOptions, checked_seed
 
-GAP_TOLERANCE = 1e-4
 STATIONARY = 5e-3  # near an optimum, the gain that is left is about the square of this
 _TIE = 1e-5  # collocation's point is kept unless the search's is better by this share
 _MESH_TOLERANCES = (1e-4, 3e-6, 1e-7)
@@ -110,7 +109,7 @@ class _Solve:
             require_feasible(nlp, point)
             check = verify(nlp, point.z)
         gap = abs(point.objective - check.point.objective) / nlp.objective_size(point)
-        if check.broken or gap > GAP_TOLERANCE:
+        if check.broken or gap > self.program.gap_tolerance:
             what = f"breaks {check.broken[0]!r} by {check.violation:.2%}" if check.broken else f"differs by {gap:.2%}"
             raise SolveError(
                 f"{self.program.name} has no verified solution: on a tighter integration the best point {what}; "
@@ -151,12 +150,12 @@ class _Solve:
             except (IntegrationError, ArithmeticError, ValueError):
                 return f"collocation ended with '{outcome.status}' at a point that cannot be integrated"
             self._record("check", f"gap {gap:.2g}, violation {check.violation:.2g}", 1)
-            reason = f"collocation's gap to the integrator is {gap:.3g} (at most {GAP_TOLERANCE:g} passes)"
+            reason = f"collocation's gap to the integrator is {gap:.3g} (at most {self.program.gap_tolerance:g} passes)"
             if not outcome.converged:
                 # The diagnosis takes seconds, so it is made only where the solve is about to fail.
                 findings = diagnose(collocation.model).findings if forced else ()
                 return "; ".join([f"{outcome.solver} stopped with '{outcome.status}', and {reason}", *findings])
-            if gap <= GAP_TOLERANCE:
+            if gap <= self.program.gap_tolerance:
                 loss = (check.point.objective - searched.check.point.objective) / size
                 if check.broken:
                     reason = f"collocation's point breaks {check.broken[0]!r} by {check.violation:.2g} of the limit"
@@ -190,14 +189,15 @@ class _Solve:
         )
         by_constraint = [multipliers[nlp.owner == index] for index in range(len(self.program.constraints))]
         point = check.point
-        values = self.program.values(point.z)
         return Solution(
-            point.z,
-            values,
-            point.objective,
-            point.residuals,
-            check.worst,
-            by_constraint,
-            verification,
-            tuple(nlp.start_objectives),
+            z=point.z,
+            values=self.program.values(point.z),
+            objective=point.objective,
+            residuals=point.residuals,
+            weights=nlp.weights,
+            jacobian=with_slopes.derivatives()[1],
+            worst=check.worst,
+            multipliers=by_constraint,
+            verification=verification,
+            start_objectives=tuple(nlp.start_objectives),
         )

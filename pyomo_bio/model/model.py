@@ -17,7 +17,7 @@ from pyomo_bio.model.expressions import TIME, Expression, symbol
 from pyomo_bio.model.names import Bounds, Formula, Name, Symbolic, name_of
 from pyomo_bio.model.parser import KEYWORDS, as_expression
 from pyomo_bio.model.profile import Profile
-from pyomo_bio.model.system import System
+from pyomo_bio.model.system import STOPPING_TIME, System
 
 
 class Model:
@@ -40,6 +40,7 @@ class Model:
         self.regions: dict[str, tuple[Constraint, ...]] = {}  # by definition: where its expression can be trusted
         self.stay_in_regions = True  # whether optimization keeps to them, or only warns
         self.warnings: tuple[Caveat, ...] = ()  # from the fit that gave its values; copies keep them
+        self.stopping_time = STOPPING_TIME  # in which a nonnegative state stops falling, as a share of the batch
         self.problem: dict[str, Any] = {}  # from `from_pyomo`: the keywords that `optimize` takes
         self._systems: dict[tuple[Any, ...], System] = {}
 

@@ -94,6 +94,7 @@ class System:
             raise InputError("the model has no state; declare at least one", "states")
         self.states = [*model.states, *(f"integral {index + 1}" for index in range(len(integrands)))]
         self.parameters = list(model.parameters)
+        self._stopping_time = model.stopping_time
         self.inputs = [name for name, item in model.inputs.items() if not item.is_formula]
         self.nonnegative = [state.nonnegative for state in model.states.values()] + [False] * len(integrands)
         self.algebraic = [index for index, state in enumerate(model.states.values()) if state.algebraic]
@@ -248,8 +249,10 @@ class System:
             # A rate that would go on falling at zero fades as the state gets there. Unlike a hard stop this
             # is continuous, so that sensitivities stay right, and it needs no knowledge of the state's unit.
             falling, x = rates[index], self._x[index]
-            fade = x / ca.sqrt(x**2 + (falling * STOPPING_TIME * batch) ** 2 + 1e-80)
-            stops_itself = ca.logic_or(falling >= 0, rate(emptied)[index] >= 0)
+            fade = x / ca.sqrt(x**2 + (falling * self._stopping_time * batch) ** 2 + 1e-80)
+            stops_itself = falling >= 0
+            if self._stopping_time <= STOPPING_TIME:  # a model that accepts a softer stop is spared this second rate
+                stops_itself = ca.logic_or(stops_itself, rate(emptied)[index] >= 0)
             rates[index] = falling * ca.if_else(stops_itself, 1, fade)
         slopes = length * column(rates)
         if self.algebraic:

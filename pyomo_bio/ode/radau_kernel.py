@@ -39,6 +39,7 @@ _LONGEST = 1 / 12  # of the batch, so that a rate that wakes up late is not step
 _SMALL = 1e-3  # of a state's typical size: below it the tolerance is absolute
 _SENSITIVITY_SLACK = 100
 _NEWTON_ITERATIONS = 6
+_COARSE = 1e-4  # from this tolerance on, the steps that suit the states serve the sensitivities too
 
 
 @helper
@@ -102,6 +103,17 @@ def _clear(matrix: Array, width: int) -> None:
             matrix[row, column] = 0.0
 
 
+@helper
+def _add_seeds(forcing: Array, lanes: int, work: Array, by_seed: Array, seed_values: Array) -> None:
+    """Add the rates' derivatives by each direction to `forcing` (lanes * states, directions)."""
+    n = len(forcing) // LANES
+    for s in range(len(by_seed)):
+        value = seed_values[by_seed[s, 2]]
+        if value != 0:
+            for lane in range(lanes):
+                forcing[lane * n + by_seed[s, 1], by_seed[s, 3]] += value * work[by_seed[s, 0], lane]
+
+
 def march(
     code: Array,
     work: Array,
@@ -134,6 +146,10 @@ def march(
     current = padded(n, directions)  # the sensitivities at the step's start
     forcing, moved = padded(LANES * n, directions), padded(3 * n, directions)
     errors = padded(n, directions)
+    response, transition = padded(3 * n, 3 * n), np.zeros((n, n))
+    is_seeded = np.zeros(n, np.bool_)
+    for s in range(len(by_seed)):
+        is_seeded[by_seed[s, 1]] = True
     width = 0  # later stages' directions are still zero, and are skipped
     for i in range(n):
         for j in range(directions):
@@ -220,7 +236,30 @@ def march(
                     size = _SMALL * scale[i] + (abs(path[out, i]) + abs(path[out, i] + stages[2, i])) / 2
                     error += (change[i] / (tolerance * size)) ** 2
 
-                if width and error <= 1:
+                if width > 3 * n and tolerance >= _COARSE and error <= 1:
+                    # With so many directions it is cheaper to find the step's response to any forcing first.
+                    _clear(response, 3 * n)
+                    for a in range(3):
+                        for b in range(3):
+                            for i in range(n):
+                                response[a * n + i, b * n + i] = h * _A[a, b]
+                    solve_many(big, big_lower, big_pivots, response, 3 * n)
+                    _clear(forcing, width)
+                    _clear(moved, width)
+                    _clear(transition, n)
+                    _add_seeds(forcing, 3, work, by_seed, seed_values[k])
+                    for i in range(n):
+                        end = 2 * n + i
+                        for b in range(3):
+                            for s in range(len(by_state)):
+                                slope = work[by_state[s, 0], b]
+                                transition[i, by_state[s, 2]] += response[end, b * n + by_state[s, 1]] * slope
+                            for j in range(n):
+                                if is_seeded[j]:
+                                    add_multiple(moved, end, response[end, b * n + j], forcing, b * n + j, 0, width)
+                        for j in range(n):
+                            add_multiple(moved, end, transition[i, j], current, j, 0, width)
+                elif width and error <= 1:
                     _clear(forcing, width)
                     _clear(moved, width)
                     _clear(errors, width)
@@ -228,10 +267,7 @@ def march(
                         for s in range(len(by_state)):
                             slope = work[by_state[s, 0], b]
                             add_multiple(forcing, b * n + by_state[s, 1], slope, current, by_state[s, 2], 0, width)
-                        for s in range(len(by_seed)):
-                            slope = work[by_seed[s, 0], b] * seed_values[k, by_seed[s, 2]]
-                            if seed_values[k, by_seed[s, 2]] != 0:
-                                forcing[b * n + by_seed[s, 1], by_seed[s, 3]] += slope
+                    _add_seeds(forcing, LANES, work, by_seed, seed_values[k])
                     for a in range(3):
                         for b in range(3):
                             for i in range(n):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from dataclasses import dataclass
 from functools import partial
@@ -27,7 +28,11 @@ CHECK_TOLERANCE = 1e-10
 # For a survey of many starts. There a point on which the quick integrator gives up is dropped: it is nearly always a
 # runaway, which CVODES takes a thousand times as long to give up on.
 SURVEY_TOLERANCE = 3e-6
+# The tolerances at which the two leave errors near 1e-5 in fed-batch models.
+_COARSE_RADAU = 3e-3
+_COARSE_CVODES = 1e-7
 _DIFFERENCE_STEP = 1e-5
+_MOST_COARSE_DIFFERENCES = 30
 _SCALE_SLACK = 100.0  # how far a state's assumed size may be off before it is changed
 
 
@@ -60,6 +65,7 @@ class Sampler:
         self._moments = numeric([symbols], [moments, ca.densify(drift)])
         self._layouts: dict[object, Layout] = {}
         self._scale: Array | None = None
+        self.coarse = trajectory.coarse and not self.system.discontinuous  # whose differences need tight integrations
         self.quick = True  # whether the compiled integrator may serve, where the tolerance is not a check's
 
     def fresh(self) -> Sampler:
@@ -83,7 +89,9 @@ class Sampler:
 
     def __call__(self, z: Array, derivatives: bool = False, tolerance: float = SEARCH_TOLERANCE) -> Samples:
         quick = self.quick and tolerance > CHECK_TOLERANCE
-        if not (derivatives and self.system.discontinuous):
+        # For hundreds of variables of a coarse program, differences would take minutes, and rough slopes will do.
+        is_affordable = not self.trajectory.coarse or len(self.active) <= _MOST_COARSE_DIFFERENCES
+        if not (derivatives and self.system.discontinuous and is_affordable):
             return self._rescaled(z, derivatives, tolerance, quick)
         # Sensitivity equations miss the effect of a jump in a rate coming earlier or later.
         centre = self._rescaled(z, False, CHECK_TOLERANCE, quick)
@@ -125,9 +133,13 @@ class Sampler:
     def _integrate(
         self, layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float, quick: bool
     ) -> Samples:
-        marched = radau.march(layout, numbers, scale, tolerance) if quick else None
-        if quick and not marched and tolerance == SURVEY_TOLERANCE and radau.takes(layout, bool(numbers[3].size)):
+        marched = radau.march(layout, numbers, scale, _COARSE_RADAU if self.coarse else tolerance) if quick else None
+        is_hasty = self.coarse or tolerance == SURVEY_TOLERANCE
+        if quick and not marched and is_hasty and radau.takes(layout, bool(numbers[3].size)):
             raise IntegrationError(f"{self.trajectory.label} could not be integrated quickly")
+        if marched is None and self.coarse:
+            with contextlib.suppress(SegmentFailure):  # where a state runs out, only a tight tolerance gets through
+                marched = self._by_cvodes(layout, numbers, scale, _COARSE_CVODES)
         states, slopes, starts, peaks = marched or self._by_cvodes(layout, numbers, scale, tolerance)
         settings, _, moves, _ = numbers
         states = np.where(self.system.nonnegative, np.maximum(states, 0), states)

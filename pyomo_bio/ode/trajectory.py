@@ -51,8 +51,10 @@ class Shift:
 class Trajectory:
     """Each time that is read gets symbols for the states and inputs there; a solver gives them values."""
 
-    def __init__(self, recipe: Recipe, label: str, shift: Shift | None = None) -> None:
+    def __init__(self, recipe: Recipe, label: str, shift: Shift | None = None, coarse: bool = False) -> None:
         self.recipe, self.label, self.shift = recipe, label, shift
+        self.coarse = coarse
+        self._sampler: tuple[object, Sampler] | None = None
         self.times: list[float | ca.SX] = []
         self.sides: list[Side] = []
         self.symbols: list[ca.SX] = []
@@ -100,7 +102,14 @@ class Trajectory:
         )
 
     def sampler(self, symbols: ca.SX, free: Array) -> Sampler:
-        return Sampler(self, column(self.times), np.array(self.sides, dtype=int), symbols, free)
+        """A sampler of all the times that were read. What it derives is kept for the next one of the same kind."""
+        key = (len(self.times), symbols.numel(), free.tobytes())  # times and variables are only ever added
+        if self._sampler is None or self._sampler[0] != key:
+            self._sampler = key, Sampler(self, column(self.times), np.array(self.sides, dtype=int), symbols, free)
+        return self._sampler[1].fresh()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sampler": None}
 
     def _reader(self, expressions: Sequence[Expression]) -> ca.Function:
         """The function (time, states and inputs, parameters, shift) -> the expressions' values."""

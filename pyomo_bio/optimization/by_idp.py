@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.engine.program import GAP_TOLERANCE
 from pyomo_bio.engine.search import require_feasible
 from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
 from pyomo_bio.engine.solution import Phase, Verification
-from pyomo_bio.engine.solve import GAP_TOLERANCE, STATIONARY, solve
+from pyomo_bio.engine.solve import STATIONARY, solve
 from pyomo_bio.engine.verification import PointCheck, verify
 from pyomo_bio.errors import InputError, IntegrationError, SolveError, located
 from pyomo_bio.idp.driver import cost_of, solve_idp
