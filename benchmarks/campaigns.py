@@ -1,15 +1,21 @@
 """The figures in docs/campaigns.md. Every plant is simulated.
 
 Usage: python benchmarks/campaigns.py exact|noisy|mismatches|kinked|thesis|hille|ask [SEEDS] [WORKERS]
+       python benchmarks/campaigns.py held_out STUDY
 """
 
 import sys
+import tempfile
 import time
+import tracemalloc
+from pathlib import Path
 
 import numpy as np
+from peers import with_casadi
 
 import pyomo_bio as pb
 from pyomo_bio.campaign.campaign import Campaign
+from pyomo_bio.optimization.problem import keywords_of
 from pyomo_bio.study.sections.campaign import keywords
 
 LINEAR_AND_QUADRATIC = {
@@ -103,28 +109,62 @@ def hille(seeds, workers):
 
 
 def ask(seeds, workers):
-    """The first `ask` after so many earlier runs, which has no fit to start from; and the next one."""
+    """One `ask` by a new program that goes on from the journal, beside CasADi's one solve of the same plant."""
     loaded, random = study(), np.random.default_rng(0)
 
     def batch(settings):
-        course = pb.simulate(loaded.plant, times=np.arange(0, 193, 6), set=settings)
-        readings = {name: random.normal(course[name], item.sd) for name, item in loaded.measurements.items()}
-        return pb.read_run({"t": course.times, **readings}, set=settings)
+        simulation = pb.simulate(loaded.plant, times=np.arange(0, 193, 6), set=settings)
+        readings = {name: random.normal(simulation[name], item.sd) for name, item in loaded.measurements.items()}
+        return pb.read_run({"t": simulation.times, **readings}, set=settings)
 
-    runs = [batch({"S0": random.uniform(20, 65), "F": random.uniform(0.15, 0.172)}) for _ in range(30)]
-    for count in (2, 15, 30):  # the first loads the compiled integrator
-        given = keywords(loaded, simulated=False) | {"method": "pooled", "runs": runs[:count]}
-        campaign, seconds = Campaign(loaded.model, **given), []
-        for _ in range(2):
-            started = time.process_time()
-            (request,) = campaign.ask()
-            seconds.append(time.process_time() - started)
-            campaign.tell(batch(request.decisions))
-        print(f"{count} batches: {seconds[0]:.1f} CPU s, then {seconds[1]:.1f}; S0 = {request.decisions['S0']:.1f}")
+    def cpu_seconds(work):
+        started = time.process_time()
+        work()
+        return time.process_time() - started
+
+    plant = pb.load_study("penicillin")
+    peer = min(cpu_seconds(lambda: with_casadi.solve(plant.model, **keywords_of(plant.problem))) for _ in range(3))
+    print(f"CasADi: {peer:.2f} CPU s")
+    runs = [batch({"S0": random.uniform(20, 60), "F": random.uniform(0.15, 0.172)}) for _ in range(149)]
+    for count in (15, 150):
+        with tempfile.TemporaryDirectory() as folder:
+            given = keywords(loaded, simulated=False) | {"method": "pooled", "runs": runs[: count - 1]}
+            journal = Path(folder, "journal.json")
+            campaign = Campaign(loaded.model, journal, **given)
+            campaign.tell(batch(campaign.ask()[0].decisions))
+            stored = journal.read_bytes()
+            seconds = cpu_seconds(Campaign(loaded.model, journal, **given).ask)
+            journal.write_bytes(stored)
+            tracemalloc.start()
+            Campaign(loaded.model, journal, **given).ask()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        print(
+            f"{count} batches: {seconds:.2f} CPU s, {seconds / peer:.1f} of CasADi's; {peak / 1e6:.0f} MB", flush=True
+        )
+
+
+def held_out(path):
+    """Each of a study's runs, predicted by the model that the others correct. The errors are in standard deviations."""
+    loaded, everything = pb.load_study(path), []
+    for run in loaded.runs:
+        others = [other for other in loaded.runs if other is not run]
+        campaign = loaded.run("campaign", action="open", journal=Path(tempfile.mkdtemp(), "j.json"), runs=others)
+        campaign.ask()
+        model, errors = campaign.corrected_model().with_values(run.set), []
+        for name, measurement in loaded.measurements.items():
+            series = run.series(measurement.column or name)
+            times, places = np.unique(series.times, return_inverse=True)
+            errors += list((pb.simulate(model, times=times)[name][places] - series.values) / measurement.sd)
+        everything += errors
+        print(f"{run.name}: {np.sqrt(np.mean(np.square(errors))):.2f}", flush=True)
+    print(f"all {len(everything)} readings: {np.sqrt(np.mean(np.square(everything))):.3f}")
 
 
 if __name__ == "__main__":
     studies = {function.__name__: function for function in (exact, noisy, mismatches, kinked, thesis, hille, ask)}
+    if sys.argv[1:2] == ["held_out"] and sys.argv[2:]:
+        sys.exit(held_out(sys.argv[2]))
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         sys.exit(__doc__)
     studies[sys.argv[1]](int(sys.argv[2]) if sys.argv[2:] else None, int(sys.argv[3]) if sys.argv[3:] else 1)

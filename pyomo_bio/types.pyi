@@ -7,6 +7,8 @@ from .campaign.adequacy import Condition as Condition
 from .campaign.compare import Score as Score
 from .campaign.result import BatchRecord as BatchRecord
 from .campaign.setup import CampaignKeywords as CampaignKeywords
+from .campaign.status import Finding as Finding
+from .campaign.status import PastForecast as PastForecast
 from .caveats import Caveat as Caveat
 from .data.logs import Log as Log
 from .data.logs import Withdrawals as Withdrawals

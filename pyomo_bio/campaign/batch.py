@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_bio.arrays import Array, plain
-from pyomo_bio.campaign.readings import OBJECTIVE, OutcomeReader
+from pyomo_bio.campaign.readings import OutcomeReader
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.data.binding import bind, model_of, readings_of
 from pyomo_bio.data.logs import Withdrawals
@@ -26,11 +26,15 @@ from pyomo_bio.model.profile import Profile
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A batch that a method wants: `kind` is "batch" or "probe"."""
+    """A batch that a method wants: `kind` is "batch" or "probe".
+
+    forecast: the mean and the sd of the objective and of each limited quantity, if the method knows them.
+    """
 
     vector: Array
     reason: str
     kind: str = "batch"
+    forecast: tuple[Array, Array] | None = None
 
 
 class Batch:
@@ -45,6 +49,7 @@ class Batch:
         withdrawals: Withdrawals | None = None,
     ) -> None:
         self._setup, self.name, self.readings, self.withdrawals = setup, name, readings, withdrawals
+        self.forecast: tuple[Array, Array] | None = None  # that of its proposal, if it was run as asked
         self.settings = {name_of(key): value for key, value in applied.items()}
         self.horizon = setup.decisions.horizon
         if HORIZON not in setup.operation.model.names:
@@ -57,7 +62,7 @@ class Batch:
         """Keeps the columns that the campaign reads, in the model's units and under the names of their quantities."""
         run = bind([run], setup.operation.model, setup.measurements)[0]
         found = {name: readings_of(run, name, setup.measurements) for name in setup.measurements}
-        for name in (OBJECTIVE, *(constraint.text for constraint in setup.constraints)):
+        for name in setup.outcome_names:
             if name in run.names and name not in found:
                 found[name] = run.series(name)
         readings = {name: series for name, series in found.items() if series is not None and len(series.times)}
@@ -71,7 +76,11 @@ class Batch:
         readings = {name: _series(item) for name, item in record["readings"].items()}
         taken = record.get("withdrawn")
         withdrawals = taken and Withdrawals(_series(taken["series"]), taken["volume"], tuple(taken["amounts"]))
-        return cls(setup, f"batch {record['number']}", record["applied"], readings, withdrawals)
+        batch = cls(setup, f"batch {record['number']}", record["applied"], readings, withdrawals)
+        if forecast := record.get("forecast"):
+            figures = np.array([forecast.get(name, [None, None]) for name in setup.outcome_names], dtype=float)
+            batch.forecast = figures[:, 0], figures[:, 1]
+        return batch
 
     def record(self) -> dict[str, Any]:
         """What was applied and read, for the journal."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from pyomo_bio import progress
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.campaign.adequacy import Adequacy, adequacy_at
-from pyomo_bio.campaign.batch import Batch, digest_of
+from pyomo_bio.campaign.admission import answered, check_told, refuse_twin, with_readings
+from pyomo_bio.campaign.batch import Batch, Proposal
 from pyomo_bio.campaign.evolutionary import Evolutionary
 from pyomo_bio.campaign.extended_correction import ExtendedCorrection
 from pyomo_bio.campaign.gradient_correction import GradientCorrection, WeightedGradient
@@ -20,14 +22,22 @@ from pyomo_bio.campaign.intake import intake_notes
 from pyomo_bio.campaign.journal import Journal, Record
 from pyomo_bio.campaign.learner import Learner
 from pyomo_bio.campaign.modifier_adaptation import ModifierAdaptation
-from pyomo_bio.campaign.pooled import Pooled
+from pyomo_bio.campaign.pooled.method import Pooled
 from pyomo_bio.campaign.readings import OBJECTIVE, OutcomeReader
-from pyomo_bio.campaign.setup import CampaignKeywords, Setup
-from pyomo_bio.campaign.status import CampaignStatus, Request, Told, decoded
+from pyomo_bio.campaign.record import (
+    fingerprint,
+    last_requests,
+    next_number,
+    number_in,
+    open_requests,
+    stand_in,
+)
+from pyomo_bio.campaign.setup import MOST_PARALLEL, CampaignKeywords, Setup
+from pyomo_bio.campaign.status import CampaignStatus, Finding, Request, Told, decoded
+from pyomo_bio.campaign.track_record import outlook_notes, past_forecasts
 from pyomo_bio.campaign.two_step import TwoStep
 from pyomo_bio.data.run import Run, Series, distinctly_named
-from pyomo_bio.errors import InputError, finite, located, one_of
-from pyomo_bio.model.decisions import HORIZON
+from pyomo_bio.errors import InputError, finite, located, one_of, whole
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import name_of
 from pyomo_bio.optimization.problem import Problem
@@ -41,7 +51,7 @@ METHODS: dict[str, type[Learner]] = {
     "modifier-adaptation": ModifierAdaptation,
     "evolutionary": Evolutionary,
 }
-_OVERRUN = 1.5  # readings later than this multiple of the batch's length point to a wrong unit of time
+_AS_ASKED = 0.02  # of each decision's range: a batch this near to its request is the one that was forecast
 
 
 class Campaign:
@@ -69,26 +79,31 @@ class Campaign:
         if setup.options.robust is not None and not issubclass(METHODS[self.method], TwoStep):
             raise InputError(f"{self.method} has no robust objective; remove it, or choose another method", "robust")
         self._learner = METHODS[self.method](setup)
+        self._checked_count(setup.options.parallel, "parallel")
         self._blank = self._learner.save()
         self._journal = Journal(journal)
         self._earlier: list[Batch] = []
         for number, run in enumerate(distinctly_named(list(runs)), 1):
             with located(f"runs[{number}]"):
-                self._earlier.append(self._with_readings(Batch.of_run(setup, run)))
-        self._study = _fingerprint(setup, self._earlier)
+                self._earlier.append(with_readings(setup, Batch.of_run(setup, run), is_earlier=True))
+        self._study = fingerprint(setup, self._earlier)
         self._parsed: dict[int, tuple[Record, Batch]] = {}
 
-    def ask(self) -> tuple[Request, ...]:
-        """The batches to run next. Asking again gives those that are still open; none means that it has converged."""
+    def ask(self, count: int | None = None) -> tuple[Request, ...]:
+        """The batches to run next. Asking again gives those that are still open; none means that it has converged.
+
+        count: how many are to run side by side, the open ones included; by default the keyword `parallel`.
+        """
+        count = self._setup.options.parallel if count is None else self._checked_count(count, "count")
         with self._journal.editing() as record, progress.task("the next batches"):
-            self._advance(record)
-            waiting = _waiting(record)
+            self._advance(record, count)
+            waiting = open_requests(record)
             unknown = [request for request in waiting if "predicted" not in request]
             if unknown:
                 learner = self._restored(record["rounds"][-1])
                 for request in unknown:
                     vector = self._vector(request["decisions"])
-                    request |= plain({"predicted": self._named(learner.predict(vector)), "sd": learner.spread(vector)})
+                    request |= plain({"predicted": self._named(learner.predict(vector)), "sd": None})
             return tuple(map(Request.of, waiting))
 
     def tell(
@@ -111,33 +126,68 @@ class Campaign:
         """
         if run is None and not failed and objective is None:
             raise InputError("give the batch's readings, or mark it as failed")
-        run = run or Run("the batch", {})
         with self._journal.editing() as record:
-            changes = {name_of(key): value for key, value in {**run.set, **(applied or {})}.items()}
-            request = self._answered(record, batch, {*changes, *run.logs})
-            logs = {name: log for name, log in run.logs.items() if name not in changes}
-            with located("applied"):
-                Batch(self._setup, run.name, changes, {})
-            told = Batch.of_run(self._setup, replace(run, set=changes, logs=logs), request["decisions"])
-            if objective is not None:
-                final = Series(np.array([told.horizon]), np.array([finite(objective, "objective")]))
-                readings = {**told.readings, OBJECTIVE: final}
-                told = Batch(self._setup, told.name, told.record()["applied"], readings, told.withdrawals)
-            notes = () if failed else intake_notes(self._setup, replace(run, set=changes, logs=logs), told)
-            if not failed:
-                with located(file=run.source):
-                    self._check(told, request)
-                    if not again:
-                        self._refuse_twin(record, told)
-            entry = {"number": request["number"], "kind": request["kind"], "source": run.source, "failed": failed}
-            entry |= {**told.record(), "digest": told.digest}
-            record["batches"].append(entry)
-            _stand_in(record, request)
-            if failed and request in _requests(record):
-                reason = f"repeats batch {request['number']}, which failed"
-                repeat = {**request, "number": _next_number(record), "reason": reason, "repeats": request["number"]}
-                record["rounds"][-1]["requests"].append(repeat)
-            return replace(self._told(entry), notes=notes)
+            return self._record(record, run or Run("the batch", {}), batch, applied, objective, failed, again)
+
+    def tell_all(
+        self, runs: Iterable[Run], *, batches: Iterable[int] | None = None, again: bool = False
+    ) -> tuple[Told, ...]:
+        """Record batches that ran side by side, in any order. If one is refused, none is recorded.
+
+        batches: the numbers of their requests. By default each run's name gives it, as "batch-007" or "7" does.
+        """
+        runs = list(runs)
+        numbers = [number_in(run.name) for run in runs] if batches is None else list(batches)
+        if len(numbers) != len(runs) or None in numbers:
+            raise InputError(
+                f"say which batch each of the {len(runs)} runs is ({', '.join(run.name for run in runs)}): name it as "
+                "its sheet is named, or give one number for each, in that order",
+                "batch",
+            )
+        with self._journal.editing() as record:
+            draft = copy.deepcopy(record)
+            pairs = zip(runs, numbers, strict=True)
+            told = tuple(self._record(draft, run, number, None, None, False, again) for run, number in pairs)
+            record.update(draft)
+            return told
+
+    def _record(
+        self,
+        record: Record,
+        run: Run,
+        batch: int | None,
+        applied: Mapping[str, Any] | None,
+        objective: float | None,
+        failed: bool,
+        again: bool,
+    ) -> Told:
+        changes = {name_of(key): value for key, value in {**run.set, **(applied or {})}.items()}
+        request = answered(self._setup, record, batch, {*changes, *run.logs})
+        logs = {name: log for name, log in run.logs.items() if name not in changes}
+        with located("applied"):
+            Batch(self._setup, run.name, changes, {})
+        told = Batch.of_run(self._setup, replace(run, set=changes, logs=logs), request["decisions"])
+        if objective is not None:
+            final = Series(np.array([told.horizon]), np.array([finite(objective, "objective")]))
+            readings = {**told.readings, OBJECTIVE: final}
+            told = Batch(self._setup, told.name, told.record()["applied"], readings, told.withdrawals)
+        notes = () if failed else intake_notes(self._setup, replace(run, set=changes, logs=logs), told)
+        if not failed:
+            with located(file=run.source):
+                check_told(self._learner, told, request)
+                if not again:
+                    refuse_twin(record, self._earlier, told)
+        entry = {"number": request["number"], "kind": request["kind"], "source": run.source, "failed": failed}
+        entry |= {**told.record(), "digest": told.digest}
+        if "forecast" in request and self._is_as_asked(told, request):
+            entry["forecast"] = request["forecast"]
+        record["batches"].append(entry)
+        stand_in(record, request)
+        if failed and request in last_requests(record):
+            reason = f"repeats batch {request['number']}, which failed"
+            repeat = {**request, "number": next_number(record), "reason": reason, "repeats": request["number"]}
+            record["rounds"][-1]["requests"].append(repeat)
+        return replace(self._told(entry), notes=notes)
 
     def undo(self) -> Told:
         """Take back the last batch that was told, and all that was asked since. The journal keeps its readings."""
@@ -161,16 +211,28 @@ class Campaign:
         if changed := self._changes(last):
             notes.append(f"The study has changed since the last plan ({changed}); the next `ask` plans anew.")
         earlier = [self._summary(batch, None, "earlier run", False) for batch in self._new_runs(record)]
+        told = {entry["number"]: self._batch(entry) for entry in record["batches"] if not entry["failed"]}
+        forecasts = past_forecasts(self._setup, told)
         return CampaignStatus(
-            self.method,
-            (*earlier, *map(self._told, record["batches"])),
-            tuple(map(Request.of, _waiting(record))),
-            decoded(last["recommendation"]) if last else None,
-            last.get("state", {}).get("parameters", {}),
-            last.get("converged", False),
-            changed,
-            tuple(notes),
+            method=self.method,
+            batches=(*earlier, *map(self._told, record["batches"])),
+            open=tuple(map(Request.of, open_requests(record))),
+            recommendation=decoded(last["recommendation"]) if last else None,
+            parameters=last.get("state", {}).get("parameters", {}),
+            converged=last.get("converged", False),
+            changed=changed,
+            notes=(*notes, *outlook_notes(forecasts, last.get("possible_gain"))),
+            forecasts=forecasts,
+            findings=tuple(Finding(**item) for item in last.get("findings", [])),
+            possible_gain=last.get("possible_gain"),
         )
+
+    def corrected_model(self) -> Model:
+        """The model as the last `ask` left it: with its fitted parameters and, for `pooled`, with what it lacked."""
+        rounds = self._journal.read()["rounds"]
+        if not rounds or self._changes(rounds[-1]):
+            raise InputError("no plan has been made for the study as it is now; use `ask` first")
+        return self._restored(rounds[-1]).model
 
     def adequacy(self) -> Adequacy:
         """Whether fitting the parameters in `update` could settle at the best batch so far."""
@@ -181,22 +243,24 @@ class Campaign:
             raise InputError("the check needs a batch with readings and an objective; tell one, or add a [plant]")
         return adequacy_at(self._setup, min(known, key=lambda batch: self._learner.rank(batch.measured)))
 
-    def _plan(self) -> tuple[Request, ...]:
+    def _plan(self, count: int) -> tuple[Request, ...]:
         """`ask` without the predictions, which a simulation does not read."""
         with self._journal.editing() as record:
-            self._advance(record)
-            return tuple(map(Request.of, _waiting(record)))
+            self._advance(record, count)
+            return tuple(map(Request.of, open_requests(record)))
 
-    def _advance(self, record: Record) -> None:
-        """Plan a round, unless the last one still stands."""
+    def _advance(self, record: Record, count: int) -> None:
+        """Plan a round, unless the last one still stands. Requests that are open go on into the new round."""
         last = record["rounds"][-1] if record["rounds"] else {}
         changed = self._changes(last)
-        if last and not changed and (_waiting(record) or last["seen"] == len(record["batches"])):
+        running = [] if changed else open_requests(record)
+        has_ended = last.get("converged") and last["seen"] == len(record["batches"])
+        if not changed and (len(running) >= count or has_ended):
             return
         batches = {entry["number"]: self._batch(entry) for entry in record["batches"] if not entry["failed"]}
         everything = [*self._new_runs(record), *batches.values()]
         learner = self._restored({} if changed else last)
-        answers = {r["place"]: batches[r["number"]] for r in _requests(record) if r["number"] in batches}
+        answers = {r["place"]: batches[r["number"]] for r in last_requests(record) if r["number"] in batches}
         if changed or not answers:
             learner.start(everything)
         else:
@@ -209,75 +273,54 @@ class Campaign:
             learner.notes.append(
                 f"Converged: the {options.stop} rule gives {learner.change:.3g}, within {options.tolerance:g}."
             )
-        first, named = _next_number(record), self._setup.decisions.named
-        requests = [
-            {"number": first + place, "place": place, "kind": w.kind, "decisions": named(w.vector), "reason": w.reason}
-            for place, w in enumerate([] if converged else learner.propose())
-        ]
-        plan = {"seen": len(record["batches"]), "study": self._study, "state": learner.save(), "requests": requests}
-        plan |= {"recommendation": named(learner.recommendation), "converged": converged, "notes": learner.notes}
+        vectors = [self._vector(request["decisions"]) for request in running]
+        proposals = [] if converged else learner.propose_beside(vectors, count - len(running))
+        first_place = 1 + max((request["place"] for request in running), default=-1)
+        first_number = next_number(record)
+        requests = [self._request(item, first_number + k, first_place + k) for k, item in enumerate(proposals)]
+        plan = {
+            "seen": len(record["batches"]),
+            "study": self._study,
+            "state": learner.save(),
+            "requests": [*running, *requests],
+            "recommendation": self._setup.decisions.named(learner.recommendation),
+            "converged": converged,
+            "notes": learner.notes,
+            "findings": learner.findings,
+            "possible_gain": learner.possible_gain,
+        }
         record["rounds"].append(plain(plan))
+
+    def _request(self, proposal: Proposal, number: int, place: int) -> Record:
+        decisions = self._setup.decisions.named(proposal.vector)
+        request = {"number": number, "place": place, "kind": proposal.kind, "decisions": decisions}
+        request["reason"] = proposal.reason
+        if proposal.forecast:
+            means, sds = proposal.forecast
+            request |= {"predicted": self._named(means), "sd": sds[0]}
+            request["forecast"] = self._named(np.column_stack([means, sds]))
+        return request
+
+    def _checked_count(self, count: int, key: str) -> int:
+        if whole(count, key, 1, MOST_PARALLEL) > 1 and not self._learner.runs_side_by_side:
+            raise InputError(f"{self.method} sets the size of its own rounds; remove this, or choose pooled", key)
+        return count
+
+    def _is_as_asked(self, told: Batch, request: Record) -> bool:
+        decisions = self._setup.decisions
+        moves = (told.vector - self._vector(request["decisions"])) / decisions.scales
+        return told.settings.keys() <= decisions.kinds.keys() and bool(np.abs(moves).max() <= _AS_ASKED)
 
     def _restored(self, plan: Record) -> Learner:
         """The method as that round left it. It always starts from the record, so a restart changes nothing."""
         learner = self._learner
         learner.model, learner.change, learner.notes = self._setup.operation.model, None, []
+        learner.findings, learner.possible_gain = [], None
         learner.load(plan.get("state", self._blank))
         return learner
 
     def _changes(self, plan: Record) -> str:
         return ", ".join(part for part, digest in self._study.items() if plan and plan["study"].get(part) != digest)
-
-    def _answered(self, record: Record, number: int | None, changes: Collection[str]) -> Record:
-        """The request that a told batch answers. One that nobody asked for must state all its decisions."""
-        waiting = _waiting(record)
-        told = {entry["number"] for entry in record["batches"]}
-        if number in told:
-            raise InputError(f"batch {number} has been told already; to replace it, use `undo` first")
-        if number is not None:
-            asked = _ever_asked(record)
-            if number not in asked:
-                still = ", ".join(str(request["number"]) for request in waiting) or "none; use `ask`"
-                raise InputError(f"batch {number} was never asked for (open: {still})", "batch")
-            return dict(asked[number])
-        if waiting:
-            return waiting[0]
-        if missing := [name for name in self._setup.decisions.kinds if name not in changes and name != HORIZON]:
-            raise InputError(f"no batch is open; use `ask` first, or say what was applied for {', '.join(missing)}")
-        return {"number": _next_number(record), "kind": "extra", "decisions": {}}
-
-    def _check(self, told: Batch, request: Record) -> None:
-        learner = self._learner
-        fitted = not learner.needs_objective or (learner.estimates and request["kind"] != "probe")
-        if fitted or OBJECTIVE not in told.readings:
-            self._with_readings(told)
-        if learner.needs_objective and np.isnan(told.measured[0]):
-            raise InputError(
-                f"{self.method} needs each batch's objective, which these readings do not give; add the final "
-                f"readings that it rests on, or give it as `{OBJECTIVE}`"
-            )
-
-    def _refuse_twin(self, record: Record, told: Batch) -> None:
-        twins = [f"batch {e['number']}" for e in record["batches"] if e["digest"] == told.digest and not e["failed"]]
-        twins += [f"the run {batch.name!r}" for batch in self._earlier if batch.digest == told.digest]
-        if twins and told.run.columns:
-            raise InputError(
-                f"these readings were told already, as {twins[0]}; if a new batch really gave the same, "
-                "tell it with `again`"
-            )
-
-    def _with_readings(self, batch: Batch) -> Batch:
-        measured = [batch.readings[name] for name in self._setup.measurements if name in batch.readings]
-        if not measured:
-            wanted = ", ".join(item.column or name for name, item in self._setup.measurements.items())
-            raise InputError(f"there is no reading of {wanted}; fill in the sheet, and keep its column names")
-        last = max(series.times[-1] for series in measured)
-        if last > _OVERRUN * batch.horizon:
-            raise InputError(
-                f"the readings go on to t = {last:g}, but the batch ends at {batch.horizon:g}; check the unit of "
-                f"time, or say that `{HORIZON}` was applied differently"
-            )
-        return batch
 
     def _new_runs(self, record: Record) -> list[Batch]:
         told = {entry["digest"] for entry in record["batches"]}
@@ -298,12 +341,8 @@ class Campaign:
     def _vector(self, decisions: Mapping[str, Any]) -> Array:
         return self._setup.decisions.vector(decisions)
 
-    def _named(self, outcome: Array) -> dict[str, float]:
-        return dict(
-            zip(
-                [OBJECTIVE, *(constraint.text for constraint in self._setup.constraints)], outcome.tolist(), strict=True
-            )
-        )
+    def _named(self, outcome: Array) -> dict[str, Any]:
+        return dict(zip(self._setup.outcome_names, outcome.tolist(), strict=True))
 
     def _told(self, entry: Record) -> Told:
         return self._summary(self._batch(entry), entry["number"], entry["kind"], entry["failed"])
@@ -325,58 +364,3 @@ class Campaign:
             setup, setup.operation.model.with_values(settings), horizon, ones
         ).needs_objective
         return {"t": times.tolist(), **{column: [None] * len(times) for column in columns}}
-
-
-def _requests(record: Record) -> list[Record]:
-    return list(record["rounds"][-1]["requests"]) if record["rounds"] else []
-
-
-def _waiting(record: Record) -> list[Record]:
-    told = {entry["number"] for entry in record["batches"]}
-    return [request for request in _requests(record) if request["number"] not in told]
-
-
-def _ever_asked(record: Record) -> dict[int, Record]:
-    """A new plan or an `undo` drops requests, but such a batch may be running by then; so its number stays its own."""
-    asked = [*record["dropped"], *(request for plan in record["rounds"] for request in plan["requests"])]
-    return {request["number"]: request for request in asked}
-
-
-def _stand_in(record: Record, request: Record) -> None:
-    """A batch of a dropped plan answers the open request that took its place."""
-    heirs = [r for r in _waiting(record) if (r["place"], r["kind"]) == (request.get("place"), request["kind"])]
-    if heirs and request not in _requests(record):
-        record["dropped"].append(heirs[0])
-        record["rounds"][-1]["requests"] = [request if r is heirs[0] else r for r in _requests(record)]
-
-
-def _next_number(record: Record) -> int:
-    return 1 + max([0, *_ever_asked(record), *(entry["number"] for entry in record["batches"])])
-
-
-def _fingerprint(setup: Setup, earlier: Sequence[Batch]) -> dict[str, str]:
-    """A digest of each part of the study that a plan depends on."""
-    operation, model = setup.operation, setup.operation.model
-    parts = {
-        "the model's equations": [
-            [[name, str(state.rate), state.nonnegative] for name, state in model.states.items()],
-            {name: str(item.expression) for name, item in model.definitions.items()},
-            [[list(map(str, e.times)), {name: str(value) for name, value in e.changes.items()}] for e in model.events],
-        ],
-        "the model's values": [
-            [name, str(model.value_of(name)), model.bounds_of(name)]
-            for name in (*model.parameters, *model.inputs, *model.states)
-        ],
-        "the problem": [
-            [operation.sign, str(operation.final), *map(str, operation.integrands), setup.decisions.horizon],
-            [
-                [constraint.text for constraint in operation.path],
-                [constraint.text for constraint in operation.terminal],
-            ],
-            plain(setup.decisions.kinds),
-        ],
-        "the measurements": plain(setup.measurements),
-        "the method": plain(asdict(setup.options)),
-        "the earlier runs": [[batch.digest, batch.record()["applied"]] for batch in earlier],
-    }
-    return {part: digest_of(content) for part, content in parts.items()}

@@ -17,7 +17,7 @@ from pyomo_bio.campaign.batch import digest_of
 from pyomo_bio.errors import InputError
 from pyomo_bio.storage import check_format, patiently, write_atomically
 
-FORMAT = 1
+FORMAT = 2  # it differs from 1 in the state of `pooled`, and has forecasts and findings
 MAX_BYTES = 200_000_000
 _LOCK_SECONDS = 60.0
 _SEARCHED_FILES = 200

@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.campaign.batch import Batch, Proposal
 from pyomo_bio.campaign.setup import Setup
+from pyomo_bio.campaign.status import Finding
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solution import Solution
 from pyomo_bio.errors import InfeasibleError, InputError, SolveError
@@ -30,6 +31,7 @@ class Learner:
     transcription = "collocation"
     needs_objective = False
     estimates = False  # whether it has parameters whose change can end the campaign
+    runs_side_by_side = False  # whether it can plan further batches while some are running
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.options, self.decisions = setup, setup.options, setup.decisions
@@ -42,6 +44,8 @@ class Learner:
         self.trust_radius = np.ones(len(self.recommendation))  # each decision's share of the step limit
         self.last_move = np.zeros(len(self.recommendation))
         self.change: float | None = None  # the figure that `stop` compares with its tolerance
+        self.findings: list[Finding] = []  # what the model lacks, by the last round
+        self.possible_gain: float | None = None  # the share of the objective that further batches may still gain
         self.solves: list[str] = []
         self.notes: list[str] = []
         if self.options.stop and not self.estimates:
@@ -64,16 +68,16 @@ class Learner:
         fresh = np.array_equal(self.recommendation, self.decisions.start)
         return [Proposal(self.recommendation, FIRST if fresh else "the starting point that the earlier runs suggest")]
 
+    def propose_beside(self, running: Sequence[Array], count: int) -> list[Proposal]:
+        """`count` batches to run beside these. Most methods have a round of their own size, and nothing beside it."""
+        return self.propose()
+
     def reason(self) -> str:
         return "the optimum of the refitted model, within the step limit"
 
     def predict(self, vector: Array) -> Array:
         """The objective and each limited quantity; NaN where the method cannot tell."""
         return figures(self.operation.assess(vector, self.model, self.shift, tight=False))
-
-    def spread(self, vector: Array) -> float | None:
-        """The standard deviation of the predicted objective, if the method knows it."""
-        return None
 
     def parameters(self) -> dict[str, float]:
         return {name: self.model.value_of(name) for name in self.estimated}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 OBJECTIVE = "objective"  # a column of this name, or one named as a limit is written, gives that value directly
 _END = 0.02  # a reading within this share of the batch's length from its end counts as final
 _INTEGRAL_POINTS = 2000
+_NUDGE = 1e-3  # of a move: too little to shift the time of a peak
 
 
 class OutcomeReader:
@@ -31,9 +33,22 @@ class OutcomeReader:
         """`known` names the quantities among the readings, if they are more than the measured ones."""
         self._known = known or setup.measurements
         self._setup, self._model, self._horizon, self._readings = setup, model, horizon, readings
+        self._functions: dict[int, tuple[list[str], ca.Function]] = {}  # by the expression's id
+        self._outcome: Array | None = None
+
+    def with_readings(self, readings: Mapping[str, Series]) -> OutcomeReader:
+        """A reader of other readings from the same batch."""
+        other = copy.copy(self)
+        other._readings, other._outcome = readings, None
+        return other
 
     def outcome(self) -> Array:
         """The objective, each path limit's quantity at its worst, and each terminal limit's at the end."""
+        if self._outcome is None:
+            self._outcome = self._read_outcome()
+        return self._outcome
+
+    def _read_outcome(self) -> Array:
         operation = self._setup.operation
         values = [self._objective()]
         times = np.unique(np.concatenate([[self._horizon], *(series.times for series in self._readings.values())]))
@@ -41,7 +56,7 @@ class OutcomeReader:
             series = self._at(constraint.quantity, times[times <= self._horizon])
             values.append(np.nan if np.isnan(series).all() else series[np.nanargmax(constraint.excess(series))])
         values += [self._at(constraint.quantity, np.array([self._horizon]))[0] for constraint in operation.terminal]
-        for index, name in enumerate([OBJECTIVE, *(constraint.text for constraint in self._setup.constraints)]):
+        for index, name in enumerate(self._setup.outcome_names):
             if name in self._readings and name not in self._known:
                 values[index] = self._readings[name].values[-1]
         return np.array(values)
@@ -50,6 +65,17 @@ class OutcomeReader:
     def needs_objective(self) -> bool:
         """Whether the measured quantities leave the objective open."""
         return bool(np.isnan(self._objective()))
+
+    def noises(self, sds: Mapping[str, Array]) -> Array:
+        """The standard deviations of the `outcome`, if the readings of each quantity have these and move together."""
+        return np.sqrt(sum(self.change({name: sd}) ** 2 for name, sd in sds.items()) + 0 * self.outcome())
+
+    def change(self, moves: Mapping[str, Array]) -> Array:
+        """By how much the `outcome` changes, to first order, if the named readings move by these amounts."""
+        moved = dict(self._readings)
+        for name, move in moves.items():
+            moved[name] = Series(moved[name].times, moved[name].values + _NUDGE * move)
+        return np.asarray((self.with_readings(moved).outcome() - self.outcome()) / _NUDGE)
 
     def objective_noise(self) -> float:
         """The objective's standard deviation, from the scatter of the readings that it rests on."""
@@ -60,7 +86,7 @@ class OutcomeReader:
                 usable = stated > 0
                 ratio = scatter(np.diff(series.values, 2), np.sqrt(6) * stated[1:-1]) if usable.all() else 1.0
                 moved = {**self._readings, name: Series(series.times, series.values + ratio * stated)}
-                variance += (OutcomeReader(self._setup, self._model, self._horizon, moved)._objective() - centre) ** 2
+                variance += (self.with_readings(moved)._objective() - centre) ** 2
         return float(np.nan_to_num(np.sqrt(variance)))
 
     def _objective(self) -> float:
@@ -72,30 +98,32 @@ class OutcomeReader:
         return float(value)
 
     def _at(self, expression: Expression, times: Array) -> Array:
-        model, symbols, columns = self._model, {}, []
+        if id(expression) not in self._functions:
+            self._functions[id(expression)] = self._translate(expression)
+        names, function = self._functions[id(expression)]
+        table = np.array([times, *(self._column(name, times) for name in names)])
+        values = function(table).full().ravel()
+        return np.where(np.isnan(table).any(axis=0), np.nan, values)  # min and max would hide a NaN
+
+    def _translate(self, expression: Expression) -> tuple[list[str], ca.Function]:
+        """The names that change in time and stand behind an expression, and its function of the time and of them."""
+        model, symbols = self._model, {TIME: ca.SX.sym(TIME)}
 
         def lookup(name: str) -> ca.SX:
-            if name not in symbols:
-                if name in self._readings and name in self._known:
-                    value = self._interpolated(self._readings[name], times)
-                elif name in model.definitions:
+            if name not in symbols and not (name in self._readings and name in self._known):
+                if name in model.definitions:
                     return to_casadi(model.definitions[name].expression, lookup)
-                elif name == TIME or name in model.states:
-                    value = times if name == TIME else np.full(len(times), np.nan)
-                elif isinstance(given := model.value_of(name), Profile):
-                    value = given(times)
-                else:
-                    return to_casadi(given, lookup)
-                symbols[name] = ca.SX.sym(name)
-                columns.append(value)
-            return symbols[name]
+                if name not in model.states and not isinstance(model.value_of(name), Profile):
+                    return to_casadi(model.value_of(name), lookup)
+            return symbols.setdefault(name, ca.SX.sym(name))
 
         result = to_casadi(expression, lookup)
-        if not columns:
-            return np.full(len(times), float(ca.evalf(result)))
-        table = np.array(columns)
-        values = ca.Function("read", [ca.vertcat(*symbols.values())], [result])(table).full().ravel()
-        return np.where(np.isnan(table).any(axis=0), np.nan, values)  # min and max would hide a NaN
+        return list(symbols)[1:], ca.Function("read", [ca.vertcat(*symbols.values())], [result])
+
+    def _column(self, name: str, times: Array) -> Array:
+        if name in self._readings and name in self._known:
+            return self._interpolated(self._readings[name], times)
+        return np.full(len(times), np.nan) if name in self._model.states else self._model.value_of(name)(times)
 
     def _interpolated(self, series: Series, times: Array) -> Array:
         values = np.interp(times, series.times, series.values)

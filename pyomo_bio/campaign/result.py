@@ -9,7 +9,7 @@ from pyomo_bio import plotting
 from pyomo_bio.arrays import plain
 from pyomo_bio.campaign.learner import Learner
 from pyomo_bio.campaign.setup import Setup
-from pyomo_bio.campaign.status import PLOTTED_DECISIONS, Decided, broken, flat
+from pyomo_bio.campaign.status import PLOTTED_DECISIONS, Decided, Finding, broken, flat
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.model.model import Model
 from pyomo_bio.result import Result
@@ -31,6 +31,7 @@ class BatchRecord:
     plant_objective: float
     violations: dict[str, float]
     parameters: dict[str, float]  # the updated ones, as the model had them then
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)  # as its request forecast them
 
 
 def overshoot(record: BatchRecord, setup: Setup) -> float:
@@ -59,9 +60,10 @@ class CampaignResult(Result):
     model: Model = field(repr=False)
     _learner: Learner = field(repr=False)
     _plant: Model = field(repr=False)
+    findings: tuple[Finding, ...] = ()  # what the model lacks, by `pooled`
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("method", "iterations", "batches", "converged", "predicted_objective", "solves")
+        keys = ("method", "iterations", "batches", "converged", "predicted_objective", "solves", "findings")
         return dict(plain({key: getattr(self, key) for key in keys}))
 
     def to_frame(self, batches: bool = False) -> pd.DataFrame:

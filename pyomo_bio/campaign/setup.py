@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.campaign.readings import OBJECTIVE
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solution import Solution
@@ -34,6 +35,7 @@ CampaignMethod = Literal[
     "modifier-adaptation",
     "evolutionary",
 ]
+MOST_PARALLEL = 96  # the wells of a microtitre plate
 _DEFAULT_SAMPLES = 24
 _DEFAULT_PROBE = 0.005  # of a decision's range
 _TOLERANCES = {"parameters": 0.01, "divergence": 0.1}
@@ -59,6 +61,7 @@ class CampaignKeywords(ProblemKeywords, total=False):
     gain: float
     history: int
     separation: float
+    parallel: int
     exploration: float
     backoff: float
     stop: Literal["parameters", "divergence"]
@@ -84,6 +87,7 @@ class Options:
     gain: float = 0.5  # of the filter on the modifiers
     history: int = 6  # the most earlier batches that give secants
     separation: float | None = None  # the least relative difference in the objective that makes a secant
+    parallel: int = 1  # the batches that `pooled` keeps running side by side
     exploration: float = 1.5  # the optimism of `pooled`, in standard deviations
     backoff: float = 2.0  # its distance from the limits, in standard deviations
     stop: str | None = None
@@ -102,6 +106,7 @@ class Options:
         if self.gain > 1:
             raise InputError(f"a filter's gain lies above 0 and at most at 1, not at {self.gain:g}", "gain")
         whole(self.history, "history", 0, 1000)
+        whole(self.parallel, "parallel", 1, MOST_PARALLEL)
         one_of(self.correction, ("linear", "quadratic"), "correction")
         if self.transcription is not None:
             one_of(self.transcription, TRANSCRIPTIONS, "transcription")
@@ -128,6 +133,7 @@ class Setup:
         self.operation = operation = Operation(model, as_problem(problem, stated))
         self.decisions = operation.decisions
         self.constraints = _scaled_at_start(operation)
+        self.outcome_names = [OBJECTIVE, *(constraint.text for constraint in self.constraints)]
         self.movable: Array = np.flatnonzero(self.decisions.lower < self.decisions.upper)
         if not len(self.movable):
             raise InputError("the bounds leave no decision any room; widen them", "optimize.vary")

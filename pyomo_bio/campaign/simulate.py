@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Unpack
 
 from pyomo_bio import progress
@@ -68,17 +69,19 @@ def simulate_campaign(
     recommendations: list[BatchRecord] = []
     made: list[BatchRecord] = []
     with progress.task(campaign.method):
-        requests = campaign._plan()
+        requests = campaign._plan(min(setup.options.parallel, most))
         for iteration in range(1, rounds + 1):
             with progress.task(f"iteration {iteration}" + f" of {rounds}" * (iterations is not None or not batches)):
                 affordable = requests[: most - len(made)]
                 for request in affordable:
                     run, truth = simulated.run(request)
                     campaign.tell(run, batch=request.number, again=True)
-                    made.append(recorded(iteration, request.kind, request.decisions, truth))
+                    record = recorded(iteration, request.kind, request.decisions, truth)
+                    made.append(replace(record, intervals=request.intervals))
                 if len(affordable) < len(requests) or any(map(on_target, made[-len(affordable) :])):
                     break
-                requests = campaign._plan()
+                left = 0 if iteration == rounds else most - len(made)
+                requests = campaign._plan(min(setup.options.parallel, max(left, 1)))
                 recommendations.append(
                     recorded(iteration, "recommendation", setup.decisions.named(learner.recommendation))
                 )
@@ -94,4 +97,5 @@ def simulate_campaign(
         learner.model,
         learner,
         plant,
+        tuple(learner.findings),
     )

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOTTED_DECISIONS = 5
+SDS_FOR_90 = 1.645  # on either side of the mean
 Decided = dict[str, float | Profile]
 
 
@@ -39,9 +40,47 @@ def broken(violations: Mapping[str, float]) -> str:
     return "; ".join(f"{limit} by {amount:.3g}" for limit, amount in violations.items())
 
 
+def interval(mean: float, sd: float) -> tuple[float, float]:
+    """The central 90% of a normal distribution."""
+    return mean - SDS_FOR_90 * sd, mean + SDS_FOR_90 * sd
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that the model lacks: the parameter or state `target` depends on `source`, as `text` says.
+
+    size: the relative change of a parameter or a rate, or the change of a specific rate, across the source's range.
+        Without a source it is a constant specific rate.
+    """
+
+    target: str
+    source: str | None
+    size: float
+    text: str
+
+
+@dataclass(frozen=True)
+class PastForecast:
+    """What was forecast for a batch's objective or a limited quantity, beside what its readings showed.
+
+    low, high: the 90% interval, widened by the noise of those readings.
+    """
+
+    batch: int
+    quantity: str
+    predicted: float
+    low: float
+    high: float
+    measured: float
+    held: bool
+
+
 @dataclass(frozen=True)
 class Request:
-    """A batch to run. `predicted` holds the objective and each limited quantity, and `sd` the objective's doubt."""
+    """A batch to run. `predicted` holds the objective and each limited quantity, and `sd` the objective's doubt.
+
+    intervals: for each of `predicted`, the range that holds the true outcome nine times in ten, if the method knows it.
+    """
 
     number: int
     kind: str  # "batch" or "probe"
@@ -49,11 +88,13 @@ class Request:
     reason: str
     predicted: dict[str, float | None]
     sd: float | None
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, entry: Mapping[str, Any]) -> Request:
         decisions, predicted = decoded(entry["decisions"]), dict(entry.get("predicted", {}))
-        return cls(entry["number"], entry["kind"], decisions, entry["reason"], predicted, entry.get("sd"))
+        intervals = {name: interval(mean, sd) for name, (mean, sd) in entry.get("forecast", {}).items()}
+        return cls(entry["number"], entry["kind"], decisions, entry["reason"], predicted, entry.get("sd"), intervals)
 
     def to_dict(self) -> dict[str, Any]:
         return plain_fields(self)
@@ -78,7 +119,12 @@ class Told:
 
 @dataclass(frozen=True, eq=False)
 class CampaignStatus(Result):
-    """`recommendation` is the best operation known at the last `ask`; a request may differ from it to explore."""
+    """`recommendation` is the best operation known at the last `ask`; a request may differ from it to explore.
+
+    findings: what the model lacks, by the batches up to that `ask`.
+    possible_gain: the share of the objective that further batches may gain over the best so far, at 95% confidence
+        and near the recommendation; None if the method cannot tell.
+    """
 
     method: str
     batches: tuple[Told, ...]
@@ -88,6 +134,9 @@ class CampaignStatus(Result):
     converged: bool
     changed: str  # the parts of the study that differ from those of the last plan
     notes: tuple[str, ...]
+    forecasts: tuple[PastForecast, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    possible_gain: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return plain_fields(self)

@@ -13,7 +13,7 @@ from pyomo_bio.campaign.adequacy import Adequacy
 from pyomo_bio.campaign.campaign import Campaign
 from pyomo_bio.campaign.compare import CampaignComparison
 from pyomo_bio.campaign.result import CampaignResult
-from pyomo_bio.campaign.status import CampaignStatus, Decided, Request, Told, broken, flat
+from pyomo_bio.campaign.status import CampaignStatus, Decided, Finding, Request, Told, broken, flat
 from pyomo_bio.errors import InputError
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.report import files
@@ -31,11 +31,13 @@ def campaign_part(result: CampaignResult) -> Part:
     if result.solves:
         facts |= {"Programs solved": ", ".join(f"{count} by {method}" for method, count in result.solves.items())}
     notes = [f"{passed} of the {len(result.batches)} plant batches broke a limit."] * bool(passed)
+    if result.converged:
+        notes.append("The campaign met its rule for stopping.")
     return Part(
         f"Campaign by {result.method} on a simulated plant",
         facts=facts,
         tables={"iterations": result.to_frame()},
-        notes=notes + ["The campaign met its rule for stopping."] * result.converged,
+        notes=[*_lacks(result.findings), *notes],
         long_tables={"batches": lambda: result.to_frame(batches=True)},
         figures={"campaign": result.plot, "prediction": result.plot_prediction},
     )
@@ -65,8 +67,13 @@ def adequacy_part(result: Adequacy) -> Part:
 def request_part(request: Request, sheet: Path | None = None) -> Part:
     facts: dict[str, Any] = {"Why": request.reason}
     facts |= {f"Set {name}": value for name, value in request.decisions.items() if not isinstance(value, Profile)}
-    facts |= {f"Predicted {name}": value for name, value in request.predicted.items() if value is not None}
-    if request.sd is not None:
+    for name, value in request.predicted.items():
+        if name in request.intervals:
+            low, high = request.intervals[name]
+            facts[f"Predicted {name}"] = f"{value:.4g} (90% interval {low:.4g} to {high:.4g})"
+        elif value is not None:
+            facts[f"Predicted {name}"] = value
+    if request.sd is not None and not request.intervals:
         facts["Objective's standard deviation"] = request.sd
     tables = {
         f"batch-{request.number:03}-{name}": pd.DataFrame(
@@ -90,10 +97,14 @@ def status_part(status: CampaignStatus, journal: Path, history: bool = True) -> 
     facts: dict[str, Any] = {"Journal": str(journal), "Batches made": len(status.batches)}
     if status.recommendation and status.batches:
         facts["Best operation known"] = _listed(status.recommendation)
-    part = Part(f"Campaign by {status.method}", facts, notes=list(status.notes))
+    part = Part(f"Campaign by {status.method}", facts, notes=[*_lacks(status.findings), *status.notes])
     if history and status.batches:
         part.tables, part.figures = {"batches": status.to_frame()}, {"campaign": status.plot}
         part.facts |= {"Parameters": _listed(status.parameters)} if status.parameters else {}
+    if history and status.forecasts:
+        held = sum(item.held for item in status.forecasts)
+        part.facts["Forecasts that held"] = f"{held} of {len(status.forecasts)}; nine in ten should"
+        part.tables["forecasts"] = pd.DataFrame(status.forecasts)
     return part
 
 
@@ -110,6 +121,10 @@ def write_sheet(campaign: Campaign, request: Request, folder: Path) -> Path:
                 f"cannot write {str(path)!r} ({error.strerror}); choose another folder with --out"
             ) from None
     return path
+
+
+def _lacks(findings: Sequence[Finding]) -> list[str]:
+    return [f"Against the model, {finding.text}." for finding in findings]
 
 
 def _listed(values: Decided | Mapping[str, float]) -> str:

@@ -66,7 +66,8 @@ def test_the_quadratic_correction_is_exact_for_a_quadratic_model():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_steps_past_the_step_limit(method):
-    assert course(run(method=method, step_limit=0.05, iterations=1)) == pytest.approx([0.5 + 0.05 * 1.9], abs=1e-4)
+    step = 0.05 * 1.9 * (0.5 if method == "pooled" else 1)  # whose trust region starts at half the limit
+    assert course(run(method=method, step_limit=0.05, iterations=1)) == pytest.approx([0.5 + step], abs=1e-4)
 
 
 @pytest.mark.parametrize(("safe", "step"), [(True, -0.05), (False, 0.05)])

@@ -133,6 +133,12 @@ def test_a_campaign_starts_from_earlier_runs(method):
         campaign.tell(made(0.9))
 
 
+def test_an_earlier_run_may_be_longer_than_the_batch_but_not_in_another_unit():
+    assert opened(runs=[run_of(3 * TIMES, P=TIMES)]).status().batches[0].objective == pytest.approx(1 / 3)
+    with pytest.raises(pb.InputError, match="unit of time"):
+        opened(runs=[run_of(24 * TIMES, P=TIMES)])
+
+
 def test_a_failed_batch_teaches_nothing_and_is_asked_for_again():
     campaign = opened()
     campaign.ask()
@@ -218,7 +224,7 @@ def test_batches_told_at_once_are_all_kept(tmp_path):
     [
         (lambda text: text[:50], "not JSON"),
         (lambda text: "[]", "no campaign's journal"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "upgrade"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "upgrade"),
         (lambda text: text.replace('"seen": 0', '"seen": "x"'), "changed by another program"),
     ],
 )
@@ -251,7 +257,7 @@ def test_a_bad_batch_is_refused_and_not_recorded(arguments, message):
 
 def test_the_recommendation_is_no_worse_than_the_safe_batch_that_is_asked_for(tmp_path):
     assert CliRunner().invoke(build_app(), ["new", str(tmp_path / "s.toml")]).exit_code == 0
-    campaign = pb.load_study(tmp_path / "s.toml").run("campaign", action="open")
+    campaign = pb.load_study(tmp_path / "s.toml").run("campaign", action="open", step_limit=0.6)  # a first step of 0.3
     (request,) = campaign.ask()
     assert request.predicted["objective"] > 40  # the earlier run made 35 g, far past the limit on S
     learner = campaign._learner

@@ -14,6 +14,7 @@ from pyomo_bio.errors import InputError
 
 if TYPE_CHECKING:
     from pyomo_bio.campaign.campaign import Campaign
+    from pyomo_bio.campaign.status import Told
     from pyomo_bio.report.report import Report
 
 JournalOption = Annotated[
@@ -30,18 +31,24 @@ def register(app: typer.Typer) -> None:
 
 
 @command("solver", *USUAL)
-def ask(context: Context, journal: JournalOption = None) -> Report:
+def ask(
+    context: Context,
+    count: Annotated[
+        int | None, typer.Option(metavar="N", help="How many batches run side by side, the open ones included.")
+    ] = None,
+    journal: JournalOption = None,
+) -> Report:
     """Say which batches to run next and why, and write a blank data sheet for each."""
     from pyomo_bio.report.campaign import request_part, status_part, write_sheet
     from pyomo_bio.report.report import Report
 
     campaign, path = _opened(context, journal)
-    requests = campaign.ask()
+    requests = campaign.ask(count)
     folder = context.out or path.with_name(f"{path.stem.removesuffix('.journal')}.sheets")
     sheets = {request.number: write_sheet(campaign, request, folder) for request in requests}
     state = campaign.status()
     data = {"requests": [{**request.to_dict(), "sheet": str(sheets[request.number])} for request in requests]}
-    data |= {key: getattr(state, key) for key in ("method", "recommendation", "converged", "notes")}
+    data |= {key: getattr(state, key) for key in ("method", "recommendation", "converged", "notes", "findings")}
     parts = [request_part(request, sheets[request.number]) for request in requests]
     return Report({**data, "journal": str(path)}, [status_part(state, path, history=False), *parts])
 
@@ -49,9 +56,12 @@ def ask(context: Context, journal: JournalOption = None) -> Report:
 @command(*USUAL)
 def tell(
     context: Context,
-    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The batch's readings.")] = None,
+    files: Annotated[
+        list[Path] | None, typer.Argument(metavar="[FILE]...", help="The readings, of one batch or of several.")
+    ] = None,
     batch: Annotated[
-        int | None, typer.Option(metavar="N", help="Its number; by default the sheet's, or else the first open one.")
+        list[int] | None,
+        typer.Option(metavar="N", help="Its number; by default the sheet's, or else the first open one. Repeatable."),
     ] = None,
     applied: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="What differed from the request. Repeatable.")
@@ -65,8 +75,8 @@ def tell(
     again: Annotated[bool, typer.Option("--again", help="Accept readings equal to an earlier batch's.")] = False,
     journal: JournalOption = None,
 ) -> Report:
-    """Record a finished batch."""
-    from pyomo_bio.data.reader import read_run
+    """Record finished batches."""
+    from pyomo_bio.data.reader import read_runs
     from pyomo_bio.study.document import parse_setting
     from pyomo_bio.study.sections.campaign import reading
 
@@ -74,10 +84,17 @@ def tell(
         if any("=" not in text for text in texts or []):
             raise InputError("expected a name, then =, then its value", option)
     campaign, _ = _opened(context, journal)
-    named = file and _SHEET_NAME.fullmatch(file.stem)
+    runs = [run for file in files or [] for run in read_runs(file, **reading(read or []))]
+    if len(runs) > 1:
+        if applied or objective is not None or failed:
+            raise InputError("--applied, --objective and --failed are about one batch; tell that one by itself")
+        return _changed(campaign, "Recorded", *campaign.tell_all(runs, batches=batch or None, again=again))
+    if batch and len(batch) > 1:
+        raise InputError("there is one batch to tell, so give one number", "--batch")
+    named = files and _SHEET_NAME.fullmatch(files[0].stem)
     told = campaign.tell(
-        read_run(file, **reading(read or [])) if file else None,
-        batch=int(named[1]) if named and batch is None else batch,
+        runs[0] if runs else None,
+        batch=batch[0] if batch else int(named[1]) if named else None,
         applied=dict(map(parse_setting, applied or [])),
         objective=objective,
         failed=failed,
@@ -155,11 +172,14 @@ def _opened(context: Context, journal: Path | None) -> tuple[Campaign, Path]:
     return campaign, path
 
 
-def _changed(campaign: Campaign, title: str, told: Any) -> Report:
+def _changed(campaign: Campaign, title: str, *batches: Told) -> Report:
     from pyomo_bio.report.campaign import told_part
     from pyomo_bio.report.report import Report
 
     state = campaign.status()
-    part = told_part(title, told, state.open)
-    part.notes += [f"The study has changed since the last plan ({state.changed})."] * bool(state.changed)
-    return Report({"batch": told, "open": [request.number for request in state.open], "notes": part.notes}, [part])
+    parts = [told_part(title, told, state.open) for told in batches]
+    if state.changed:
+        parts[-1].notes.append(f"The study has changed since the last plan ({state.changed}).")
+    notes = [note for part in parts for note in part.notes]
+    still_open = [request.number for request in state.open]
+    return Report({"batch": batches[-1], "batches": batches, "open": still_open, "notes": notes}, parts)

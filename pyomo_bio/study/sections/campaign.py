@@ -40,6 +40,7 @@ class Spec(Table):
     gain: float | None = None
     history: int | None = None
     separation: float | None = None
+    parallel: int | None = None
     exploration: float | None = None
     backoff: float | None = None
     stop: str | None = None

@@ -1,0 +1,1 @@
+"""The default campaign: one corrected model from all batches, and next batches that are safe and informative."""

@@ -1,0 +1,98 @@
+"""A model whose own parameters may vary within a batch, for what its equations leave out."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import pyomo.core as pyo
+
+from pyomo_bio.campaign.pooled import structure
+from pyomo_bio.campaign.pooled.features import Feature, Range, add_features
+from pyomo_bio.campaign.setup import Setup
+from pyomo_bio.model.expressions import Expression, substitute
+from pyomo_bio.model.model import Model
+
+MOST_VARYING = 12  # parameters; with the next, it keeps the weights of a large model below about 450
+MOST_CORRECTED = 8  # states whose specific rate has features; the others get a constant one
+_STOPPING_TIME = 1e-4  # of the batch. A coarse integration cannot resolve a state that runs out more abruptly.
+_LARGEST_EXPONENT = 4.0  # no factor passes e^4 = 55 or its inverse, so that no trial of a fit runs away
+
+
+@dataclass(frozen=True)
+class Term:
+    """One weight of the corrected model, which is a parameter called `name`.
+
+    kind: what it acts on. "parameter": a factor on the parameter `target`. "specific": a specific rate that is added
+        to the state `target`. "gain": a factor on the whole rate of that state.
+    feature: what it depends on; None for a constant.
+    """
+
+    name: str
+    kind: str
+    target: str
+    feature: Feature | None
+
+
+class Discrepancy:
+    """`model` is the corrected model. With all the weights in `terms` at zero, it is the model as it was given.
+
+    With weights w, features φ and a batch of length T:
+
+    - each free parameter θ becomes θ exp(w·φ) in the rates;
+    - each state x gains the rate x (w·φ) / T;
+    - a rate f without a free parameter becomes f exp(w·φ).
+    """
+
+    def __init__(self, setup: Setup, free: Sequence[str], ranges: Mapping[str, Range]) -> None:
+        given = setup.operation.model
+        self.model = model = given.with_values()
+        model.stopping_time = _STOPPING_TIME
+        self.terms: list[Term] = []
+        self._prefix = _unused_prefix(given)
+        features = add_features(model, setup, ranges, self._prefix)
+        varied = self._vary_parameters(setup, free, features)
+        trusted = structure.limited_but_unmeasured(setup)
+        kinetic = structure.kinetic_states(setup, free)
+        for name in structure.changing_states(given):
+            rate = substitute(given.states[name].rate, varied)
+            if name not in trusted and (name in kinetic or name in setup.measurements):
+                # In a balance, at most a pump or the evaporation is off.
+                own = [None, *features] if name in kinetic[:MOST_CORRECTED] else [None]
+                if structure.names_in_rates(given, [name]).isdisjoint(free):
+                    rate = rate * self._factor("gain", name, own)
+                rate = rate + model[name] * self._sum("specific", name, own) / setup.decisions.horizon
+            model.rate(name, rate)
+
+    def _vary_parameters(self, setup: Setup, free: Sequence[str], features: list[Feature]) -> dict[str, Expression]:
+        """Put the varying parameters into the definitions. Returns what stands for each of them."""
+        given, model = setup.operation.model, self.model
+        in_rates = structure.names_in_rates(given, given.states)
+        names = [name for name in free if name in in_rates and given.value_of(name)]
+        varied = {
+            name: model.define(f"{self._prefix}varying_{name}", model[name] * self._factor("parameter", name, features))
+            for name in sorted(names, key=lambda name: name not in setup.update)[:MOST_VARYING]
+        }
+        fixed = structure.names_fixed_at_start(given)
+        for name, definition in given.definitions.items():
+            if name not in fixed:
+                model.definitions[name] = replace(definition, expression=substitute(definition.expression, varied))
+        return varied
+
+    def _sum(self, kind: str, target: str, features: Collection[Feature | None]) -> Expression:
+        total = 0.0
+        for feature in features:
+            name = f"{self._prefix}{kind}_{target}" + (f"_by_{feature.kind}_{feature.source}" if feature else "")
+            self.terms.append(Term(name, kind, target, feature))
+            total = total + self.model.parameter(name, 0.0) * (self.model[feature.name] if feature else 1.0)
+        return total
+
+    def _factor(self, kind: str, target: str, features: Collection[Feature | None]) -> Expression:
+        return pyo.exp(_LARGEST_EXPONENT * pyo.tanh(self._sum(kind, target, features) / _LARGEST_EXPONENT))
+
+
+def _unused_prefix(model: Model) -> str:
+    prefix = "_"
+    while any(name.startswith(prefix) for name in model.names):
+        prefix += "_"
+    return prefix

@@ -1,0 +1,208 @@
+"""The batches to run: safe ones with the best upper confidence bound, each told apart from the others."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import cholesky, null_space, solve_triangular
+
+from pyomo_bio.arrays import Array
+from pyomo_bio.campaign.pooled.planner import Box, Planner
+from pyomo_bio.errors import SolveError
+
+# A corrected model is too sure of directions in which no batch has moved. So the objective is also given a slope that
+# owes nothing to the model, with this prior sd as a share of its size over a whole range: the first, plus the second
+# over the number of batches, plus the third times the noise, which hides the model's faults.
+NOVEL_SLOPE = (0.3, 2.0, 12.0)
+FAR_BONUS = 6.0  # times the squared distance from the nearest batch, over the squared number of batches
+_NEAR = 0.3  # of the ranges: the distance over which batches tell of that slope, which is the default step limit
+_LEAST_NOISE = 0.0015  # of the objective's size
+_MOST_SD = 0.8  # of the objective. At a kink its linearized sd has no bound, though the objective itself has.
+_DIRECTIONS = 2  # tried for each batch, beside the solver's own
+_LENGTHS = 0.5 ** np.arange(5)  # of a move, as shares of the way to the trust region's edge
+_ACTIVE = 0.01  # of a limit's scale
+_SAME = 0.01  # of a range: what lies this near to a batch repeats it
+_APART = 0.2  # of the trust radius, between batches that run side by side
+_CHECKED = 6  # candidates that get the adverse scenarios' check for each batch, before shorter moves are preferred
+
+
+class Explorer:
+    """Chooses batches around `recommendation`.
+
+    gradient_spreads: see `Forecaster.gradient_spreads`.
+    made: (batches, decisions) that were run. avoided: decisions that disappointed.
+    noise: the sd of a measured objective.
+    """
+
+    def __init__(
+        self,
+        planner: Planner,
+        recommendation: Array,
+        *,
+        box: Box,
+        radius: float,
+        gradient_spreads: Array,
+        made: Array,
+        avoided: Sequence[Array],
+        noise: float,
+        reading_sds: Mapping[str, float],
+    ) -> None:
+        self._planner, self._forecaster, self._setup = planner, planner.forecaster, planner.forecaster.setup
+        self._here, self._centre, self._box, self._radius = recommendation, planner.centre, box, radius
+        self._scales = self._setup.decisions.scales
+        self._gradient_spreads = gradient_spreads / planner.size
+        self._made, self._avoided, self._running = list(made), list(avoided), list[Array]()
+        # A whole time course stands behind the final reading, so the objective is known about twice as well.
+        self._noise = max(noise / planner.size / 2, _LEAST_NOISE)
+        self._reading_sds = reading_sds
+        self._random = np.random.default_rng([self._setup.seed, len(made)])
+        count = gradient_spreads.shape[1]
+        self._precision = np.eye(count)  # of the posterior's standard normal numbers, once the running batches are in
+        self._remaining = np.eye(count)  # a root of its inverse
+        self._candidates = [recommendation]
+        self._safety: dict[bytes, bool] = {recommendation.tobytes(): True}
+        self._novelty = self._novel_covariance()
+
+    def add_running(self, vector: Array) -> None:
+        """Count on what a batch will show that has not been told yet."""
+        self._running.append(vector)
+        self._made.append(vector)
+        self._novelty = self._novel_covariance()
+        with contextlib.suppress(SolveError):
+            sensitivities = self._forecaster.outcomes.sensitivities(vector, self._forecaster.mean, self._reading_sds)
+            rows = sensitivities @ self._forecaster.root
+            self._precision += rows.T @ rows
+            self._remaining = solve_triangular(cholesky(self._precision), np.eye(len(self._precision)))
+
+    def is_new(self, vector: Array) -> bool:
+        """Whether it differs from the batches that disappointed, and from those that are running."""
+        return self._distance(vector, self._avoided) >= _SAME and self._distance(vector, self._running) >= self._apart
+
+    def choose(self) -> Array:
+        """The next batch."""
+        if self._setup.options.exploration or not self.is_new(self._here):
+            self._add_candidates(self._ends())
+        ranked = sorted(filter(self.is_new, self._candidates), key=self.promise, reverse=True)
+        hopeful = [vector for vector in ranked if self._planner.seems_safe(vector) or vector.tobytes() in self._safety]
+        nearest = sorted(hopeful[_CHECKED:], key=lambda vector: self._distance(vector, [self._here]))
+        for vector in (*hopeful[:_CHECKED], *nearest):
+            if self._is_safe(vector):
+                return vector
+        return self._fallback()
+
+    def promise(self, vector: Array) -> float:
+        """The upper confidence bound of the gain over the best batch, as a share of the objective's size."""
+        gain, sd = self.gain(vector)
+        far = np.sum(((np.array(self._made) - vector) / self._scales) ** 2, axis=1).min()
+        exploration = self._setup.options.exploration
+        return float(gain + exploration * sd + bool(exploration) * FAR_BONUS * far / len(self._made) ** 2)
+
+    def gain(self, vector: Array) -> tuple[float, float]:
+        """The mean and the sd of the gain over the best batch, as shares of the objective's size."""
+        here, there, size = self._forecaster(self._centre)[0], self._forecaster(vector)[0], self._planner.size
+        sd = float(np.linalg.norm((there.spreads[0] - here.spreads[0]) @ self._remaining))
+        sd = min(sd, _MOST_SD * max(size, abs(there.values[0]))) / size
+        move = (vector - self._centre) / self._scales
+        gain = -self._setup.operation.sign * (there.values[0] - here.values[0]) / size
+        return float(gain), float(np.sqrt(sd**2 + move @ self._novelty @ move))
+
+    def most_to_gain(self, sds: float) -> float:
+        """The most that any candidate so far may gain over the best batch, at so many standard deviations."""
+        gains = [self.gain(vector) for vector in self._candidates if self._planner.seems_safe(vector)]
+        return max((gain + sds * sd for gain, sd in gains), default=0.0)
+
+    @property
+    def _apart(self) -> float:
+        """A crowd of batches in few decisions must stand closer."""
+        room = 1 / max(len(self._running), 1) ** (1 / len(self._setup.movable))
+        return self._radius * min(_APART, room / 2)
+
+    def _distance(self, vector: Array, others: Sequence[Array]) -> float:
+        return min((float(np.abs((vector - other) / self._scales).max()) for other in others), default=np.inf)
+
+    def _is_safe(self, vector: Array) -> bool:
+        key = vector.tobytes()
+        if key not in self._safety:
+            self._safety[key] = self._planner.is_safe(vector)
+        return self._safety[key]
+
+    def _novel_covariance(self) -> Array:
+        """(decisions, decisions): that of the slope that owes nothing to the model, given the batches nearby."""
+        movable = self._setup.movable
+        offsets = ((np.array(self._made) - self._here) / self._scales)[:, movable]
+        nearness = np.exp(-np.sum(offsets**2, axis=1) / (2 * _NEAR**2)) + np.finfo(float).eps
+        offsets -= nearness @ offsets / nearness.sum()
+        prior = (NOVEL_SLOPE[0] + NOVEL_SLOPE[1] / len(offsets) + NOVEL_SLOPE[2] * self._noise) ** 2
+        information = (offsets.T * nearness) @ offsets / self._noise**2
+        covariance = np.zeros((len(self._here),) * 2)
+        covariance[np.ix_(movable, movable)] = prior * np.linalg.inv(np.eye(len(movable)) + prior * information)
+        return covariance
+
+    def _ends(self) -> Iterator[Array]:
+        """The far ends of the moves that are worth a look: along the active limits, where the slope is least known."""
+        spreads = self._gradient_spreads @ self._remaining
+        covariance = spreads @ spreads.T + self._novelty
+        gradients, excesses = self._planner.limit_rows(self._here)
+        normals = gradients[excesses > -_ACTIVE]
+        normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
+        free = null_space(np.vstack([normals, np.zeros(len(self._here))]), rcond=0.1)  # neighbouring times are one
+        free = free if free.size else np.eye(len(self._here))
+        axes = (free @ np.linalg.eigh(free.T @ covariance @ free)[1]).T
+
+        def worth(end: Array) -> float:  # the random factor breaks the tie between the two senses of an axis
+            move = (end - self._centre) / self._scales
+            return float(move @ covariance @ move * self._random.uniform(0.7, 1))
+
+        ends = sorted((self._edge(side * axis) for axis in axes for side in (1, -1)), key=worth, reverse=True)
+        yield from ends[:_DIRECTIONS]
+        if self._running:  # the axes alone would soon be used up
+            yield self._edge(self._random.standard_normal(len(self._here)))
+
+        def optimism(vector: ca.SX) -> ca.SX:
+            return -self._setup.options.exploration * sd_of_move((vector - self._centre) / self._scales, covariance)
+
+        # The solver follows a curved ridge, which a straight move would leave.
+        with contextlib.suppress(SolveError):
+            solved = self._planner.best(self._box, (self._here + ends[0]) / 2, optimism)
+            self._safety[solved.tobytes()] = True
+            yield solved
+
+    def _edge(self, direction: Array) -> Array:
+        room = np.where(direction > 0, self._box[1] - self._here, self._here - self._box[0])
+        move = direction / np.abs(direction).max() * np.maximum(room, self._radius * self._scales)
+        return np.asarray(np.clip(self._here + move, *self._box))
+
+    def _add_candidates(self, ends: Iterator[Array]) -> None:
+        """Shorten each move for as long as that makes it safer or more promising."""
+        for end in ends:
+            last = -np.inf
+            for length in _LENGTHS:
+                vector = end if length == 1 else self._here + length * (end - self._here)
+                try:
+                    if vector.tobytes() not in self._safety and not self._planner.seems_safe(vector):
+                        vector = self._planner.retreat(vector, self._box)
+                    promise = self.promise(vector)
+                except SolveError:
+                    continue
+                self._candidates.append(vector)
+                if 0 < promise < last and self._planner.seems_safe(vector):
+                    break
+                last = promise
+
+    def _fallback(self) -> Array:
+        """No new candidate is safe. Go part of the way back to a batch that was run, or else repeat."""
+        for made in sorted(self._made, key=lambda vector: self._distance(vector, [self._here])):
+            for length in _LENGTHS[:0:-1]:
+                vector = np.clip(self._here + length * (made - self._here), *self._box)
+                with contextlib.suppress(SolveError):
+                    if self.is_new(vector) and self._is_safe(vector):
+                        return np.asarray(vector)
+        return self._here
+
+
+def sd_of_move(move: ca.SX, covariance: Array) -> ca.SX:
+    """The sd of a move's gain, given that of the gradient. The constant rounds off the kink at no move."""
+    return ca.sqrt(move.T @ covariance @ move + 1e-6)

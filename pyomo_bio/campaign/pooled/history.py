@@ -1,0 +1,83 @@
+"""The batches so far, judged by the corrected model and by their own readings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_bio.arrays import Array
+from pyomo_bio.campaign.batch import Batch
+from pyomo_bio.campaign.learner import Learner
+from pyomo_bio.campaign.pooled.forecast import Forecaster
+from pyomo_bio.errors import IntegrationError
+
+_SURE = 3.0  # standard deviations by which a reading must be worse than the model to overrule it
+SURPRISE = 1.5  # standard deviations of a forecast
+_SAFE = 0.01  # of a limit's scale: a batch within this of its limits may be the best
+_POOR = 0.02  # of the objective's size or a limit's scale, which is about what readings resolve
+_SPOILT = 0.15  # of the first batch's objective: the loss against it that a user would hold against the method
+_AT_STAKE = 0.6  # of what the campaign has gained since then; the rest is a cushion for a cliff's uncertain height
+_SAME = 0.01  # of a range
+
+
+class History:
+    """`centre` has the decisions of the `best` batch, and `size` is the largest magnitude of an objective so far.
+
+    noises: (batches, outcomes), the standard deviations of the measured outcomes.
+    """
+
+    def __init__(self, learner: Learner, forecaster: Forecaster, batches: Sequence[Batch], noises: Array) -> None:
+        self._learner, self._forecaster, self._sign = learner, forecaster, learner.operation.sign
+        # The fit gives a batch that went astray a large noise, which must not excuse it here.
+        typical = np.array([np.median(sds[sds > 0]) if (sds > 0).any() else np.nan for sds in noises.T])
+        self._outcomes = {batch: self._judged(batch, typical) for batch in batches}
+        known = [batch for batch in batches if np.isfinite(self._outcomes[batch][0])] or list(batches)
+        self.best = min(known, key=lambda batch: learner.rank(self._outcomes[batch], _SAFE))
+        self.centre = np.clip(self.best.vector, learner.decisions.lower, learner.decisions.upper)
+        self.size = float(max(abs(self._outcomes[batch][0]) for batch in known)) or 1.0
+        self.noise = float(np.nan_to_num(typical[0]))
+        first, best = self._outcomes[known[0]][0], self._outcomes[self.best][0]
+        # How much less than the best batch a new one may earn, before it counts as spoilt.
+        gained = max(self._sign * (first - best), 0)
+        self.affordable = float(_AT_STAKE * gained + _SPOILT * abs(first) + _POOR * self.size + self.noise)
+
+    def was_poor(self, batch: Batch) -> bool:
+        """Whether it broke a limit, or fell short both of the best batch and of its own forecast."""
+        outcome, best = self._outcomes[batch], self._outcomes[self.best]
+        if self._learner.excess(outcome) > max(self._learner.excess(best), _POOR):
+            return True
+        expected, sd = (batch.forecast[0][0], batch.forecast[1][0]) if batch.forecast else (best[0], 0.0)
+        return self._fell_short(batch, best[0], 0.0) and self._fell_short(batch, expected, sd)
+
+    def was_surprise(self, batch: Batch) -> bool:
+        """Whether it fell far short of its forecast. Even a best batch may, and then the next step must be shorter."""
+        return bool(batch.forecast and self._fell_short(batch, batch.forecast[0][0], SURPRISE * batch.forecast[1][0]))
+
+    def gain_of(self, vector: Array) -> float:
+        """The expected gain over the best batch, as a share of the objective's size."""
+        here, there = (self._forecaster(at)[0].values[0] for at in (self.centre, vector))
+        return float(self._sign * (here - there) / self.size)
+
+    def is_step_back(self, vector: Array) -> bool:
+        """Whether these decisions earn less than a best batch that is safe, or are those of a poor batch."""
+        scales = self._learner.decisions.scales
+        for batch in self._outcomes:
+            if np.abs((batch.vector - vector) / scales).max() < _SAME and self.was_poor(batch):
+                return True
+        is_safe = not self._learner.excess(self._outcomes[self.best])
+        return is_safe and self.gain_of(vector) * self.size < -max(self.noise, _POOR / 4 * self.size)
+
+    def _fell_short(self, batch: Batch, reference: float, margin: float) -> bool:
+        """Its own readings must agree, or a wrong model would shrink the region in which it could be found out."""
+        is_seen = not self._sign * (batch.measured[0] - reference) <= self.noise
+        return is_seen and not self._sign * (self._outcomes[batch][0] - reference) <= max(margin, _POOR * self.size)
+
+    def _judged(self, batch: Batch, noise: Array) -> Array:
+        """What its decisions earn by the model, unless its readings are surely worse."""
+        signs = np.array([self._sign, *(constraint.sign for constraint in self._learner.setup.constraints)])
+        try:
+            expected = self._forecaster.expected(batch.vector)
+        except IntegrationError:  # an earlier run may have had other conditions than its decisions show
+            return batch.measured
+        return np.asarray(signs * np.fmax(signs * expected, signs * batch.measured - _SURE * noise))

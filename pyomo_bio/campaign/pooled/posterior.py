@@ -1,0 +1,169 @@
+"""The corrected model fitted to all batches at once, with a normal approximation of its posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pyomo_bio.arrays import Array
+from pyomo_bio.campaign.batch import Batch
+from pyomo_bio.campaign.pooled.unknowns import Unknowns
+from pyomo_bio.campaign.readings import OBJECTIVE
+from pyomo_bio.campaign.setup import Setup
+from pyomo_bio.data.run import Series
+from pyomo_bio.engine.program import Program
+from pyomo_bio.engine.solution import Solution
+from pyomo_bio.engine.student_t import StudentT
+
+_MOST_READINGS = 100  # of one quantity in one batch. A denser log adds time, but its misfit is not independent.
+_LEAST_NOISE = 3e-4  # of a quantity's peak: 30 times the integrator's error
+_ASSUMED_NOISE = 0.02  # of a quantity's peak, where no noise is stated: that of a good offline assay
+_LEAST_ASSUMED = 0.1  # of that, which is about what a balance or an online probe attains
+DEGREES = 4.0  # of the readings' Student-t distribution, as Lange, Little and Taylor (1989) advise
+KINSHIP = 10.0  # readings; about one batch's, so a batch that went astray is discounted without the others
+# A sparse fit is sure of each weight that it has set to zero. Forecasts must not be, so in them each prior keeps at
+# least this share of its first scale.
+LEAST_PRIOR_WIDTH = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The unknowns are about normal: `mean + root @ (standard normal numbers)`.
+
+    misses, noises: (batches, outcomes). By how much each batch's measured objective and limited quantities exceed
+        the fitted ones, and the standard deviation that their readings give them. NaN where they were not read.
+    cost: less the log-density of the readings and the unknowns, under the learnt weights; it ranks rival fits.
+    reading_sds: for each measured quantity, the standard deviation that a typical reading was given.
+    """
+
+    mean: Array
+    root: Array
+    misses: Array
+    noises: Array
+    cost: float
+    reading_sds: dict[str, float]
+
+
+class PooledFit:
+    """States the fit as a program. It keeps each batch's trajectory, so that a later fit prepares only the new."""
+
+    def __init__(self, setup: Setup, unknowns: Unknowns) -> None:
+        self._setup, self._unknowns = setup, unknowns
+        self._program = Program("the pooled fit", coarse=True)
+        self._symbols = unknowns.declare(self._program)
+        self._settings = unknowns.settings(self._symbols)
+        self._replays: dict[Batch, _Replay] = {}
+
+    def __call__(self, batches: Sequence[Batch], start: Array, solve: Callable[[Program], Solution]) -> Posterior:
+        self._replays = {
+            batch: self._replays.get(batch)
+            or _Replay(self._setup, self._unknowns, self._program, self._settings, batch)
+            for batch in batches
+        }
+        replays = list(self._replays.values())
+        self._program.trajectories = [replay.trajectory for replay in replays]
+        program = self._program.restated(self._program.trajectories)
+        program.groups["unknowns"].guess = start
+        noises = self._noises(replays)
+        losses = {name: self._loss(name, replays) for name in (*self._setup.measurements, OBJECTIVE)}
+        for replay, noise in zip(replays, noises, strict=True):
+            for name, errors in replay.errors.items():
+                program.add_residuals(errors / noise[name], losses[name])
+        count = program.residuals.numel()
+        program.least_objective_size = float(count)  # chi-squared of a right model
+        self._unknowns.add_prior(program, self._symbols)
+        solution = solve(program)
+
+        blocks, outcomes = iter(program.blocks), []
+        all_sds: dict[str, list[float]] = {}
+        for replay, noise in zip(replays, noises, strict=True):
+            rows = {name: next(blocks).rows for name in replay.errors}
+            sds = {name: noise[name] / solution.weights[rows[name]] for name in rows}
+            errors = {name: solution.residuals[rows[name]] * sds[name] for name in rows}
+            outcomes.append(replay.outcome_misses(errors, sds))
+            for name in sds:
+                all_sds.setdefault(name, []).extend(sds[name])
+        by_data = solution.jacobian[:count]
+        by_prior = solution.jacobian[count:] / np.maximum(LEAST_PRIOR_WIDTH * solution.weights[count:, None], 1)
+        factor = np.linalg.qr(np.vstack([by_data, by_prior]), mode="r")
+        return Posterior(
+            mean=solution.z,
+            root=solve_triangular(factor, np.eye(len(factor))),
+            misses=np.array([misses for misses, _ in outcomes]),
+            noises=np.array([sds for _, sds in outcomes]),
+            cost=float(solution.objective / 2 - np.log(solution.weights).sum()),
+            reading_sds={name: float(np.median(sds)) for name, sds in all_sds.items()},
+        )
+
+    def _is_stated(self, name: str, replays: Sequence[_Replay]) -> bool:
+        measurement = self._setup.measurements.get(name)
+        own = [replay.series[name].errors for replay in replays if name in replay.series]
+        return bool(measurement and (measurement.sd or measurement.relative or all(e is not None for e in own)))
+
+    def _loss(self, name: str, replays: Sequence[_Replay]) -> StudentT:
+        """Readings may scatter more than is stated, but are never trusted more. An assumed noise may be far off."""
+        least = 1.0 if self._is_stated(name, replays) else _LEAST_ASSUMED
+        return StudentT(degrees=DEGREES, least=least, most=np.inf, kinship=KINSHIP)
+
+    def _noises(self, replays: Sequence[_Replay]) -> list[dict[str, Array]]:
+        """For each batch, the standard deviation of each reading before the residuals are seen."""
+        noises: list[dict[str, Array]] = [{} for _ in replays]
+        for name in (*self._setup.measurements, OBJECTIVE):
+            members = [(r.series[name], noise) for r, noise in zip(replays, noises, strict=True) if name in r.series]
+            if not members:
+                continue
+            peak = float(np.median([np.abs(series.values).max() for series, _ in members])) or 1.0
+            is_stated = self._is_stated(name, replays)
+            for series, noise in members:
+                noise[name] = np.full(len(series.values), _ASSUMED_NOISE * peak)
+                if is_stated:
+                    measurement = self._setup.measurements[name]
+                    floor = _LEAST_NOISE if measurement.sd else _ASSUMED_NOISE * _LEAST_ASSUMED
+                    noise[name] = np.fmax(measurement.deviations(series.values, series.errors), floor * peak)
+        return noises
+
+
+class _Replay:
+    """One batch as the corrected model runs it. `errors` has the predicted less the measured readings."""
+
+    def __init__(
+        self, setup: Setup, unknowns: Unknowns, program: Program, settings: Mapping[str, ca.SX], batch: Batch
+    ) -> None:
+        self._batch = batch
+        self.series = {name: _thinned(item) for name, item in batch.readings.items() if name in setup.measurements}
+        is_told = OBJECTIVE in batch.readings and OBJECTIVE not in self.series and batch.reader.needs_objective
+        end = max(batch.horizon, *(series.times[-1] for series in self.series.values()), 0.0)
+        self.trajectory = program.trajectory(
+            batch.operated(unknowns.model),
+            end,
+            {**settings, **batch.settings},
+            integrands=setup.operation.integrands,
+            label=batch.name,
+        )
+        self.errors: dict[str, ca.SX] = {}
+        for name, series in self.series.items():
+            errors = self.trajectory.at([unknowns.model[name]], series.times.tolist()).T - series.values
+            # A reading such as "<0.1" is met by every value below it.
+            self.errors[name] = errors * (errors * series.sides <= 0) if series.sides.any() else errors
+        if is_told:
+            told = batch.readings[OBJECTIVE]
+            self.series[OBJECTIVE] = Series(told.times[-1:], told.values[-1:])
+            self.errors[OBJECTIVE] = setup.operation.objective(self.trajectory) - told.values[-1]
+
+    def outcome_misses(self, errors: Mapping[str, Array], sds: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Measured less fitted outcomes, and their standard deviations.
+
+        Both are linearized at the fitted readings, since the peak of noisy readings would lie too high.
+        """
+        fitted = {name: Series(item.times, item.values + errors[name]) for name, item in self.series.items()}
+        reader = self._batch.reader.with_readings(fitted)
+        return -reader.change(errors), reader.noises(sds)
+
+
+def _thinned(series: Series) -> Series:
+    count = len(series.times)
+    return series.take(np.linspace(count - 1, 0, min(count, _MOST_READINGS)).round().astype(int)[::-1])

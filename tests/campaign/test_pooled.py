@@ -1,0 +1,261 @@
+"""The default method on small simulated plants, most of which have closed forms."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, build, run_of
+from typer.testing import CliRunner
+
+import pyomo_bio as pb
+from pyomo_bio.campaign.pooled import structure
+from pyomo_bio.campaign.pooled.misfit import Misfit
+from pyomo_bio.campaign.setup import Setup
+from pyomo_bio.cli import build_app
+
+TIMES = np.linspace(0, 1, 13)
+# The model lets the rate rise with the light L for ever. In the plant it peaks at L = 1, where P(1) = 1/2.
+LIT = {"horizon": 1, "maximize": "P", "vary": ["L"], "samples": TIMES, "measurements": {"P": pb.Measurement(sd=0.003)}}
+
+
+def lit_model():
+    return build({"P": (0, "q*L/(0.5 + L)")}, {"q": (0.7, (0.05, 10))}, {"L": (0.4, (0.1, 2))})
+
+
+def lit_plant():
+    return build({"P": (0, "L/(1 + L^2)")}, inputs={"L": 0.4})
+
+
+def lit_readings(request, spoil=lambda values: values, times=TIMES):
+    light = request.decisions["L"]
+    noise = np.random.default_rng(request.number).normal(0, 0.003, len(times))
+    return run_of(times, name=f"batch {request.number}", P=spoil(times * light / (1 + light**2) + noise))
+
+
+def after(rounds, campaign=None, spoil=None):
+    campaign = campaign or pb.Campaign(lit_model(), **LIT)
+    for number in range(1, rounds + 1):
+        (request,) = campaign.ask()
+        campaign.tell(lit_readings(request, **(spoil or {}).get(number, {})))
+    campaign.ask()
+    return campaign
+
+
+@pytest.fixture(scope="module")
+def finished():
+    return after(9)
+
+
+def test_it_finds_an_optimum_of_an_input_that_the_model_lacks(finished):
+    status = finished.status()
+    assert status.recommendation["L"] == pytest.approx(1, abs=0.1)  # within 0.5% of the best objective
+    assert "unlikely to gain 1%" in status.notes[-1]
+    assert status.possible_gain < 0.01 < after(1).status().possible_gain
+
+
+def test_it_names_the_dependency_with_its_size(finished):
+    finding = finished.status().findings[0]
+    assert (finding.target, finding.source) == ("q", "L")
+    assert finding.text.startswith("q falls by") and -0.6 < finding.size < -0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_names_nothing_where_the_model_is_right(seed):
+    plant = lit_model().with_values(q=0.9)
+    assert pb.simulate_campaign(lit_model(), plant, batches=4, noise=True, seed=seed, **LIT).findings == ()
+
+
+def test_the_corrected_model_is_an_ordinary_one(finished):
+    model = finished.corrected_model()
+    assert pb.simulate(model, 1, set={"L": 0.9})["P"][-1] == pytest.approx(0.9 / 1.81, rel=0.01)
+    with pytest.raises(pb.InputError, match="use `ask` first"):
+        pb.Campaign(lit_model(), **LIT).corrected_model()
+
+
+def test_forecasts_are_set_beside_what_came(finished):
+    status = finished.status()
+    assert [item.batch for item in status.forecasts] == list(range(2, 10))
+    assert [item.measured for item in status.forecasts] == [told.objective for told in status.batches[1:]]
+    assert sum(item.held for item in status.forecasts) >= 6
+    (request,) = status.open
+    low, high = request.intervals["objective"]
+    assert low < request.predicted["objective"] < high < low + 0.02
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        {"spoil": lambda values: np.where(TIMES == 1, 5.0, values)},
+        {"times": TIMES[:5]},
+        {"spoil": lambda values: 0.3 * values},
+    ],
+    ids=["a wild reading", "an early end", "a contamination"],
+)
+def test_one_bad_batch_does_not_derail_it(trouble):
+    assert after(9, spoil={4: trouble}).status().recommendation["L"] == pytest.approx(1, abs=0.2)  # within 2%
+
+
+def test_a_batch_that_disappointed_is_not_asked_for_again():
+    campaign = after(7, pb.Campaign(lit_model(), exploration=0, **LIT))
+    (request,) = campaign.ask()
+    campaign.tell(lit_readings(request, spoil=lambda values: 0.5 * values))
+    assert abs(campaign.ask()[0].decisions["L"] - request.decisions["L"]) >= 0.01 * 1.9
+
+
+def test_a_missing_column_is_borne():
+    model = build({"X": (1, "mu*F*X"), "P": (0, "X")}, {"mu": (0.5, (0.1, 5))}, {"F": (0.5, (0, 1))})
+    noise = {name: pb.Measurement(sd=0.005) for name in "XP"}
+    campaign = pb.Campaign(model, horizon=1, maximize="P", vary=["F"], measurements=noise)
+    campaign.ask()
+    campaign.tell(run_of(TIMES, X=np.exp(0.4 * TIMES)))
+    (request,) = campaign.ask()
+    rate = 0.8 * request.decisions["F"]
+    assert request.predicted["objective"] == pytest.approx(np.expm1(rate) / rate, rel=0.05)
+
+
+def test_the_history_of_a_state_stands_in_for_damage_that_is_not_measured():
+    model = build({"X": (1, "F"), "P": (0, "q*X")}, {"q": (1, (0.1, 10))}, {"F": (1, (0, 4))})
+    model.rate("X", "F*(1 + 0*P)")
+    plant = build({"X": (1, "F"), "W": (0, "X"), "P": (0, "X*exp(-W)")}, inputs={"F": 1})
+    noise = {name: pb.Measurement(sd=0.002) for name in "XP"}
+    problem = {"horizon": 1, "maximize": "P", "integral": "-0.1*F", "vary": ["F"], "samples": TIMES}
+    result = pb.simulate_campaign(model, plant, batches=6, noise=True, measurements=noise, **problem)
+    # P = 1 - exp(-1 - F/2), so the best F is 2 (ln 5 - 1).
+    assert result.iterations[-1].decisions["F"] == pytest.approx(2 * (np.log(5) - 1), abs=0.15)
+
+
+def test_it_stops_short_of_a_cliff_that_a_linear_margin_would_not_see():
+    # The cells take up at most q, which the first batch hardly shows. Beyond it the substrate piles up.
+    def reactor(uptake):
+        states = {"S": (0, "F - q*S/(K + S)"), "P": (0, "q*S/(K + S)")}
+        return build(states, {"q": (uptake, (0.1, 10)), "K": (0.002, (1e-4, 1))}, {"F": (0.7, (0, 3))}, ["S"])
+
+    noise = {name: pb.Measurement(sd=0.002) for name in "SP"}
+    problem = {"horizon": 1, "maximize": "P", "vary": ["F"], "terminal": ["S <= 0.05"], "samples": TIMES}
+    result = pb.simulate_campaign(reactor(1.4), reactor(1.0), batches=8, noise=True, measurements=noise, **problem)
+    assert not any(batch.violations for batch in result.batches)
+    assert result.iterations[-1].plant_objective > 0.85  # from 0.7, of at most 1
+
+
+def test_a_misfit_that_repeats_becomes_a_bias_and_one_that_scatters_a_margin():
+    places, noises = np.linspace(0.4, 0.6, 12)[:, None], np.ones(12)
+    bias, sd = Misfit(places, np.full(12, 4.0), noises)(np.array([0.5]))
+    assert bias == pytest.approx(4, abs=0.3) and sd < 0.5
+    bias, sd = Misfit(places, np.tile([4.0, -4.0], 6), noises)(np.array([0.5]))
+    assert abs(bias) < 0.5 and sd > 3
+
+
+def test_feeds_and_balances_are_told_from_the_equations():
+    study = pb.load_study(ROOT / "benchmarks/plants/lipase.toml")
+    free = structure.free_parameters(Setup(study.model, 0, {}, study.problem))
+    assert structure.feeds(study.model, free) == {"F"}
+    assert structure.balances(study.model, free) == {"V"}
+
+
+@pytest.mark.parametrize("kind", ["triggered", "conditional", "algebraic", "free horizon", "bolus"])
+def test_any_kind_of_model_serves(kind):
+    def reactor(k):
+        model = build({"X": (1, "F - k*X*g")}, {"k": (k, (0.1, 5))}, {"F": (0.5, (0, 2))})
+        if kind == "algebraic":
+            model.algebraic("g", 1.0, bounds=(0, 10))
+            model.equation("g", "g^2 - X")
+        else:
+            model.define("g", pb.where(model["X"] >= 0.9, 1.0, model["X"] / 0.9) if kind == "conditional" else 1.0)
+        if kind == "triggered":
+            model.rate(model.state("W", 0), "X")
+            model.event(when="W >= 0.5", set={"X": "X + 0.3"})
+        if kind == "bolus":
+            model.event(0.5, {"X": "X + 0.3"})
+        return model
+
+    vary = {"F": pb.Constant()} | ({"horizon": pb.Constant((0.5, 2))} if kind == "free horizon" else {})
+    problem = {"horizon": 1, "maximize": "X", "vary": vary, "measurements": {"X": pb.Measurement(sd=0.01)}}
+    result = pb.simulate_campaign(reactor(0.8), reactor(1.0), batches=2, **problem)
+    assert result.iterations[-1].plant_objective > 1.02 * result.batches[0].plant_objective
+    assert result.predicted_objective == pytest.approx(result.iterations[-1].plant_objective, rel=0.1)
+
+
+def test_a_first_round_spreads_around_the_models_own_inputs_within_its_limits():
+    model = build({"P": (0, "a*F + G"), "V": (1, "F + G")}, {"a": (1, (0.1, 5))}, dict.fromkeys("FG", (0.5, (0, 1))))
+    requests = pb.Campaign(model, horizon=1, maximize="P", vary=["F", "G"], terminal=["V <= 2.1"]).ask(6)
+    points = np.array([list(request.decisions.values()) for request in requests])
+    assert points[0].tolist() == [0.5, 0.5] and points.sum(axis=1).max() <= 1.1
+    assert min(np.linalg.norm(a - b) for k, a in enumerate(points) for b in points[:k]) > 0.05
+
+
+def test_asking_while_some_run_fills_the_free_reactors_with_other_batches():
+    campaign = pb.Campaign(lit_model(), parallel=4, **LIT)
+    first = campaign.ask()
+    assert campaign.ask() == first
+    campaign.tell_all([lit_readings(first[2]), lit_readings(first[0])])
+    second = campaign.ask()
+    assert [request.number for request in second] == [2, 4, 5, 6] and second[:2] == (first[1], first[3])
+    assert np.diff(sorted(request.decisions["L"] for request in second)).min() > 0.02
+    assert campaign.ask(1) == second
+    campaign.undo()
+    assert [request.number for request in campaign.status().open] == [1, 2, 4]
+
+
+def test_rounds_of_several_batches_reach_the_optimum():
+    result = pb.simulate_campaign(lit_model(), lit_plant(), parallel=4, iterations=3, noise=True, **LIT)
+    assert len(result.batches) == 12
+    assert result.iterations[-1].plant_objective > 0.495
+
+
+def test_several_batches_are_recorded_together_or_not_at_all():
+    campaign = pb.Campaign(lit_model(), **LIT)
+    first, second = campaign.ask(2)
+    with pytest.raises(pb.InputError, match="no reading of P"):
+        campaign.tell_all([lit_readings(first), run_of(TIMES, name="2", Q=TIMES)])
+    with pytest.raises(pb.InputError, match=r"which batch each of the 2 runs is \(R1, R2\)"):
+        campaign.tell_all([run_of(TIMES, name=name, P=TIMES) for name in ("R1", "R2")])
+    assert campaign.status().open == (first, second)
+    with pytest.raises(pb.InputError, match="size of its own rounds"):
+        pb.Campaign(lit_model(), method="evolutionary", parallel=2, **LIT)
+
+
+@pytest.fixture
+def command(tmp_path):
+    for name in ("campaign.toml", "pooled.json"):
+        shutil.copy(ROOT / "tests/released/da9124c" / name, tmp_path)
+
+    def invoke(name, *arguments):
+        words = ["campaign", name, str(tmp_path / "campaign.toml"), *map(str, arguments)]
+        done = CliRunner().invoke(build_app(), words, catch_exceptions=False)
+        assert done.exit_code == 0, done.output
+        return json.loads(done.stdout) if "--json" in words else done.stdout
+
+    return invoke
+
+
+def filled(request, study):
+    sheet = pd.read_csv(request["sheet"])
+    simulation = pb.simulate(pb.load_study(study).model, times=sheet["t"], set={"k": 0.6, **request["decisions"]})
+    return sheet.assign(X=simulation["X"], V=simulation["V"])
+
+
+def test_the_command_takes_sheets_in_any_order_or_one_file_with_all(command, tmp_path):
+    study = tmp_path / "campaign.toml"
+    requests = command("ask", "--count", 3, "--json")["requests"]
+    for request in requests:
+        filled(request, study).to_csv(request["sheet"], index=False)
+    told = command("tell", *(request["sheet"] for request in requests[::-1]), "--json")
+    assert [batch["number"] for batch in told["batches"]] == [3, 2, 1] and told["open"] == []
+
+    assert "90% interval" in command("ask", "--count", 2)
+    requests = command("ask", "--json")["requests"][::-1]
+    together = pd.concat([filled(request, study).assign(batch=request["number"]) for request in requests])
+    together.to_csv(tmp_path / "all.csv", index=False)
+    told = {batch["number"]: batch["objective"] for batch in command("tell", tmp_path / "all.csv", "--json")["batches"]}
+    assert told == pytest.approx({request["number"]: filled(request, study)["X"].iloc[-1] for request in requests})
+    assert "Forecasts that held" in command("status", "--out", tmp_path / "out")
+
+
+def test_a_journal_of_format_1_keeps_its_open_request_and_goes_on(command, tmp_path):
+    journal = ["--journal", tmp_path / "pooled.json", "--set", "campaign.transcription=shooting", "--json"]
+    (running,) = command("status", *journal)["open"]
+    kept, new = command("ask", "--count", 2, *journal)["requests"]
+    assert (kept["number"], kept["decisions"]) == (running["number"], running["decisions"])
+    assert new["decisions"] != kept["decisions"] and "objective" in new["intervals"]
