@@ -31,7 +31,7 @@ def test_collocation_solves_every_program_and_agrees_with_shooting():
 
 
 def test_pooled_reaches_the_plants_optimum_without_probes():
-    result = penicillin(method="pooled", batches=10)
+    result = penicillin(method="pooled", batches=8)
     assert result.iterations[-1].plant_objective >= 590
     assert not any(trial.violations for trial in result.batches)
 

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from pyomo_bio.arrays import Array
 from pyomo_bio.campaign.batch import Batch
 from pyomo_bio.campaign.pooled.unknowns import Unknowns
-from pyomo_bio.campaign.readings import OBJECTIVE
+from pyomo_bio.campaign.readings import OBJECTIVE, scatter
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.data.run import Series
 from pyomo_bio.engine.program import Program
@@ -23,6 +23,7 @@ _MOST_READINGS = 100  # of one quantity in one batch. A denser log adds time, bu
 _LEAST_NOISE = 3e-4  # of a quantity's peak: 30 times the integrator's error
 _ASSUMED_NOISE = 0.02  # of a quantity's peak, where no noise is stated: that of a good offline assay
 _LEAST_ASSUMED = 0.1  # of that, which is about what a balance or an online probe attains
+_PLAINLY_LESS = 1 / 4  # of the stated noise; a dozen readings that have it seldom seem so smooth
 DEGREES = 4.0  # of the readings' Student-t distribution, as Lange, Little and Taylor (1989) advise
 KINSHIP = 10.0  # readings; about one batch's, so a batch that went astray is discounted without the others
 # A sparse fit is sure of each weight that it has set to zero. Forecasts must not be, so in them each prior keeps at
@@ -69,7 +70,7 @@ class PooledFit:
         program = self._program.restated(self._program.trajectories)
         program.groups["unknowns"].guess = start
         noises = self._noises(replays)
-        losses = {name: self._loss(name, replays) for name in (*self._setup.measurements, OBJECTIVE)}
+        losses = {name: self._loss(name, replays, noises) for name in (*self._setup.measurements, OBJECTIVE)}
         for replay, noise in zip(replays, noises, strict=True):
             for name, errors in replay.errors.items():
                 program.add_residuals(errors / noise[name], losses[name])
@@ -104,9 +105,12 @@ class PooledFit:
         own = [replay.series[name].errors for replay in replays if name in replay.series]
         return bool(measurement and (measurement.sd or measurement.relative or all(e is not None for e in own)))
 
-    def _loss(self, name: str, replays: Sequence[_Replay]) -> StudentT:
-        """Readings may scatter more than is stated, but are never trusted more. An assumed noise may be far off."""
-        least = 1.0 if self._is_stated(name, replays) else _LEAST_ASSUMED
+    def _loss(self, name: str, replays: Sequence[_Replay], noises: Sequence[Mapping[str, Array]]) -> StudentT:
+        """Readings are trusted no more than is stated, unless they plainly scatter less."""
+        pairs = [(r.series[name], noise[name]) for r, noise in zip(replays, noises, strict=True) if name in noise]
+        bends = np.concatenate([np.zeros(0), *(np.diff(series.values, 2) / sds[1:-1] for series, sds in pairs)])
+        is_overstated = scatter(bends, np.sqrt(6)) < _PLAINLY_LESS
+        least = 1.0 if self._is_stated(name, replays) and not is_overstated else _LEAST_ASSUMED
         return StudentT(degrees=DEGREES, least=least, most=np.inf, kinship=KINSHIP)
 
     def _noises(self, replays: Sequence[_Replay]) -> list[dict[str, Array]]:
