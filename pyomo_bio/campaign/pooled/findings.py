@@ -23,22 +23,42 @@ _GRID = 9
 
 
 def findings_of(setup: Setup, unknowns: Unknowns, posterior: Posterior, batches: Sequence[Batch]) -> list[Finding]:
-    """Those that pass Wald's test, the surest first. An effect that several features could explain passes in none."""
-    groups: dict[tuple[object, ...], dict[int, Term]] = {}  # a level and its square are one dependency
+    """Those that pass Wald's test, the surest first."""
+    by_source: dict[object, dict[tuple[str, str], dict[int, Term]]] = {}  # a level and its square are one dependency
     for index, term in enumerate(unknowns.terms, len(unknowns.free)):
         if term.target not in unknowns.balances and (term.feature or term.kind == "specific"):
-            source = term.feature and (term.feature.source, term.feature.kind == "exposure")
-            groups.setdefault((term.kind, term.target, source), {})[index] = term
+            source = (term.feature.source, term.feature.kind == "exposure") if term.feature else term.target
+            by_source.setdefault(source, {}).setdefault((term.kind, term.target), {})[index] = term
     found = []
-    for group in groups.values():
-        weights, spreads = posterior.mean[list(group)], posterior.root[list(group)]
-        statistic = float(weights @ np.linalg.solve(spreads @ spreads.T, weights))
-        if chdtrc(len(group), statistic) < _CHANCE:
+    for targets in by_source.values():
+        for statistic, group, weights in _supported(posterior, list(targets.values())):
             terms = list(group.values())
             finding = _described(setup, terms, weights, batches)
             if abs(finding.size) * (setup.decisions.horizon if terms[0].kind == "specific" else 1) >= _LEAST_EFFECT:
                 found.append((statistic, finding))
     return [finding for _, finding in sorted(found, key=lambda item: -item[0])[:_MOST]]
+
+
+def _supported(posterior: Posterior, groups: Sequence[dict[int, Term]]) -> list[tuple[float, dict[int, Term], Array]]:
+    """Of one source's dependencies, those that the batches prove, each with its statistic and its weights.
+
+    A source may surely act although several parameters could carry its effect. Then the one that carries it best
+    alone is named.
+    """
+    indices = [index for group in groups for index in group]
+    mean, covariance = posterior.mean[indices], posterior.root[indices] @ posterior.root[indices].T
+    precision = np.linalg.inv(covariance)
+    pull = precision @ mean
+    proven, alone = [], []
+    for group in groups:
+        own = [indices.index(index) for index in group]
+        statistic = float(mean[own] @ np.linalg.solve(covariance[np.ix_(own, own)], mean[own]))
+        if chdtrc(len(own), statistic) < _CHANCE:
+            proven.append((statistic, group, mean[own]))
+        weights = np.linalg.solve(precision[np.ix_(own, own)], pull[own])
+        alone.append((float(pull[own] @ weights), group, weights))
+    best = max(alone, key=lambda item: item[0])
+    return proven or ([best] if chdtrc(len(best[1]), best[0]) < _CHANCE / len(groups) else [])
 
 
 def _described(setup: Setup, terms: Sequence[Term], weights: Array, batches: Sequence[Batch]) -> Finding:
