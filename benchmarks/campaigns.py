@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from peers import with_casadi
+from peers.task import CPU_SECONDS
 
 import pyomo_bio as pb
 from pyomo_bio.campaign.campaign import Campaign
@@ -124,6 +125,8 @@ def ask(seeds, workers):
 
     plant = pb.load_study("penicillin")
     peer = min(cpu_seconds(lambda: with_casadi.solve(plant.model, **keywords_of(plant.problem))) for _ in range(3))
+    if peer >= CPU_SECONDS:
+        print("CasADi ran into its time limit, so the ratios to it are too small to mean anything.")
     print(f"CasADi: {peer:.2f} CPU s")
     runs = [batch({"S0": random.uniform(20, 60), "F": random.uniform(0.15, 0.172)}) for _ in range(149)]
     for count in (15, 150):
