@@ -28,10 +28,3 @@ def split_rows(setup: Setup, rows: Array) -> list[Array]:
     """The rows of `outcome_rows`, or of their Jacobian, by quantity."""
     counts = [1] + [PATH_POINTS] * len(setup.operation.path) + [1] * len(setup.operation.terminal)
     return np.split(rows, np.cumsum(counts)[:-1])
-
-
-def worst(setup: Setup, rows: Array) -> Array:
-    """The objective, and each limited quantity at its worst."""
-    objective, *courses = split_rows(setup, rows)
-    pairs = zip(setup.constraints, courses, strict=True)
-    return np.array([objective[0], *(course[np.argmax(constraint.excess(course))] for constraint, course in pairs)])
