@@ -15,7 +15,7 @@ _LISTED = 8
 class Caveat:
     """A reason to doubt a result.
 
-    kind: "structure", "undetermined", "extrapolation" or "unused table".
+    kind: "unsound", "structure", "undetermined", "extrapolation" or "unused table".
     names: the quantities, parameters, rates or tables that it concerns.
     """
 

@@ -54,6 +54,11 @@ class ResidualChecks(Result):
 
     @property
     def verdict(self) -> str:
+        if self._fit.fault:
+            return (
+                f"The fit is not sound: {self._fit.fault}. Check the model and the data's units, and give guesses "
+                "of the right size, or bounds."
+            )
         if self.structure_is_wrong:
             return (
                 f"The model's structure is probably wrong for {', '.join(self.misfitted)}: the residuals have a "

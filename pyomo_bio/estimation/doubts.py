@@ -16,10 +16,14 @@ def with_warnings(fit: Fit) -> Fit:
     if len(fit.parameters) <= _RANKED_UNKNOWNS:
         weak += [row.parameter for row in fit.estimability().rows if not row.estimable]
     own = undetermined(dict.fromkeys([*weak, *fit.held]))
-    if checks.structure_is_wrong:
+    if checks.structure_is_wrong and not linearization_of(fit).fault:
         own = (Caveat("structure", checks.misfitted, checks.verdict), *own)
+    names = tuple(dict.fromkeys(item.name for item in problem.unknowns))
+    if linearization_of(fit).fault:
+        own = (Caveat("unsound", names, checks.verdict), *own)
     tested = [row.quantity for row in checks.rows if row.test == "trend"]
-    earlier = outliving(problem.model.warnings, {"structure": tested, "undetermined": [*fit.parameters, *fit.held]})
+    judged = {"structure": tested, "undetermined": [*fit.parameters, *fit.held], "unsound": list(names)}
+    earlier = outliving(problem.model.warnings, judged)
     for model in (fit.model, *fit.run_models.values()):
         model.warnings = merged(earlier, own)
     return fit

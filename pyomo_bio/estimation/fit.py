@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,21 +16,25 @@ from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.data.run import Run
 from pyomo_bio.engine.solution import Phase, Verification
 from pyomo_bio.engine.solve import solve
-from pyomo_bio.errors import InputError, one_of
+from pyomo_bio.errors import InputError, SolveError, one_of
 from pyomo_bio.estimation.doubts import with_warnings
 from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit, information_root
 from pyomo_bio.estimation.misfit import Misfit, information
 from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.estimation.result import Fit
+from pyomo_bio.estimation.soundness import Soundness
+from pyomo_bio.estimation.wide_search import search_widely
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import Bounds, Names
-from pyomo_bio.options import METHODS, SolverOptions, Transcription
+from pyomo_bio.options import METHODS, Budget, SolverOptions, Transcription
 from pyomo_bio.parallel import WorkersLike, run_all
 
 MAX_UNKNOWNS = 5000
 _QUANTILE = 0.975
 _MANY_RUNS = 20
+_WIDELY_SEARCHED = 50  # unknowns; a few hundred starts say nothing of a larger space
+_BETTER = 1e-4  # of the objective; a smaller gain is the same optimum, found again
 
 
 def fit(
@@ -92,21 +96,67 @@ class _Solved:
     other_information: Array
     verification: Verification
     start_objectives: tuple[float, ...] = ()
+    fault: str = ""  # why the estimates mean nothing
+    may_be_far_off: bool = False
+    better_starts: dict[str, float] = field(default_factory=dict)  # by label, if the given ones were far off
 
 
 def _solve(problem: FitProblem, method: str, seed: int, solver: SolverOptions | None) -> _Solved:
+    """The usual search, and wider ones for as long as its end looks wrong: with the guesses' signs, then others."""
+    solver = solver or SolverOptions()
+    budget = Budget("the fit", solver.time_limit)
+    rounds = [False] if solver.starts > 1 and len(problem.unknowns) <= _WIDELY_SEARCHED else []
+    if rounds and any(item.bounds[0] < 0 < item.bounds[1] and not item.log for item in problem.unknowns):
+        rounds.append(True)
+
+    def from_afar(other_signs: bool) -> _Solved | None:
+        try:
+            starts = search_widely(problem, other_signs, seed, solver, budget)
+            budget.check()
+            once = replace(solver, starts=1, time_limit=budget.left)
+            return replace(_solve_nearby(problem.changed(starts=starts), method, seed, once), better_starts=starts)
+        except SolveError:  # what the usual search has found or reported says more
+            return None
+
+    try:
+        best = _solve_nearby(problem, method, seed, solver)
+    except SolveError:
+        is_unbounded = any(np.isinf(item.bounds).any() for item in problem.unknowns)
+        found = from_afar(rounds.pop(0)) if rounds and is_unbounded else None
+        if found is None:
+            raise
+        best = found
+    for other_signs in rounds:
+        found = from_afar(other_signs) if best.may_be_far_off else None
+        least = best.start_objectives[0]
+        if found and found.start_objectives[0] < least - _BETTER * abs(least):
+            best = replace(found, start_objectives=found.start_objectives + best.start_objectives)
+    return best
+
+
+def _solve_nearby(problem: FitProblem, method: str, seed: int, solver: SolverOptions) -> _Solved:
     stated = problem.stated()
     solution = solve(stated.program, method, seed, solver)
     values = {label: float(value[0]) for label, value in solution.values.items()}
     residuals, deviations, jacobian, other = information(problem, stated, solution.z, values)
+    # An unknown in a formula of the noise acts on the readings' spread alone.
+    effects = np.vstack([jacobian, other]) if any(item.formula is not None for item in problem.items) else jacobian
+    soundness = Soundness(Misfit.of(problem, residuals, deviations), values, effects)
+    verification = solution.verification
+    if fault := soundness.fault:
+        verification = replace(
+            verification, status="feasible", note="; ".join(filter(None, [fault, verification.note]))
+        )
     return _Solved(
         values=values,
         residuals=solution.residuals if problem.is_least_squares else residuals,
         deviations=deviations,
         jacobian=jacobian,
         other_information=other,
-        verification=solution.verification,
+        verification=verification,
         start_objectives=tuple(sorted([solution.objective, *sorted(solution.start_objectives)[1:]])),
+        fault=fault,
+        may_be_far_off=soundness.may_be_far_off,
     )
 
 
@@ -155,7 +205,13 @@ def _solve_apart(
     )
     values = {label: value for part in parts for label, value in part["values"].items()}
     residuals, deviations = (np.concatenate([part[key] for part in parts]) for key in ("residuals", "deviations"))
-    return _Solved(values, residuals, deviations, jacobian, other, verification)
+    faults = [
+        f"in run {run.name}, {part['fault']}" for run, part in zip(problem.runs, parts, strict=True) if part["fault"]
+    ]
+    starts = {label: value for part in parts for label, value in part["better_starts"].items()}
+    return _Solved(
+        values, residuals, deviations, jacobian, other, verification, fault="; ".join(faults), better_starts=starts
+    )
 
 
 def _fitted(problem: FitProblem, method: str, seed: int, solver: SolverOptions | None, workers: WorkersLike) -> Fit:
@@ -163,6 +219,7 @@ def _fitted(problem: FitProblem, method: str, seed: int, solver: SolverOptions |
         solved = _solve_apart(problem, method, seed, solver, workers)
     else:
         solved = _solve(problem, method, seed, solver)
+    problem = problem.changed(starts=solved.better_starts)  # a start also stands for its unknown's typical size
     parameters, covariance, freedom = _estimates(problem, solved)
     run_models = {run.name: problem.run_model(index, solved.values) for index, run in enumerate(problem.runs)}
     model = problem.model.with_values(problem.settings(None, solved.values))
@@ -176,6 +233,7 @@ def _fitted(problem: FitProblem, method: str, seed: int, solver: SolverOptions |
         other_information=solved.other_information,
         degrees_of_freedom=freedom,
         solver=_serial(solver),
+        fault=solved.fault,
     )
     return Fit(
         objective=float(solved.residuals @ solved.residuals),

@@ -49,6 +49,7 @@ class LinearizedFit:
     other_information: Array  # (0 or unknowns, unknowns): more rows, from the readings' spread and from priors
     degrees_of_freedom: int
     solver: SolverOptions  # for refits; it starts no workers, since each refit is one of many tasks
+    fault: str = ""  # why the estimates mean nothing, if the fit is not sound
 
     @property
     def values(self) -> dict[str, float]:
