@@ -273,6 +273,8 @@ class Campaign:
             learner.notes.append(
                 f"Converged: the {options.stop} rule gives {learner.change:.3g}, within {options.tolerance:g}."
             )
+        if learner.rounds:
+            learner.notes += map(str, learner.unused(learner.recommendation))
         vectors = [self._vector(request["decisions"]) for request in running]
         proposals = [] if converged else learner.propose_beside(vectors, count - len(running))
         first_place = 1 + max((request["place"] for request in running), default=-1)
@@ -294,7 +296,8 @@ class Campaign:
     def _request(self, proposal: Proposal, number: int, place: int) -> Record:
         decisions = self._setup.decisions.named(proposal.vector)
         request = {"number": number, "place": place, "kind": proposal.kind, "decisions": decisions}
-        request["reason"] = proposal.reason
+        unused = () if proposal.kind == "probe" else self._learner.unused(proposal.vector)
+        request["reason"] = ". ".join([proposal.reason, *map(str, unused)])
         if proposal.forecast:
             means, sds = proposal.forecast
             request |= {"predicted": self._named(means), "sd": sds[0]}

@@ -12,10 +12,12 @@ from pyomo_bio.arrays import Array, plain
 from pyomo_bio.campaign.batch import Batch, Proposal
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.campaign.status import Finding
+from pyomo_bio.caveats import Caveat
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solution import Solution
 from pyomo_bio.errors import InfeasibleError, InputError, SolveError
 from pyomo_bio.ode.trajectory import Shift
+from pyomo_bio.optimization.idle import idle_labels, idle_warnings
 from pyomo_bio.optimization.operation import Outcome
 
 _SHRINK, _GROW = 0.5, 1.5
@@ -78,6 +80,10 @@ class Learner:
     def predict(self, vector: Array) -> Array:
         """The objective and each limited quantity; NaN where the method cannot tell."""
         return figures(self.operation.assess(vector, self.model, self.shift, tight=False))
+
+    def unused(self, vector: Array) -> tuple[Caveat, ...]:
+        """A warning of the values that the model, as it is now, predicts never to act."""
+        return idle_warnings(idle_labels(self.operation.with_model(self.model), vector))
 
     def parameters(self) -> dict[str, float]:
         return {name: self.model.value_of(name) for name in self.estimated}

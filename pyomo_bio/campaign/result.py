@@ -10,6 +10,7 @@ from pyomo_bio.arrays import plain
 from pyomo_bio.campaign.learner import Learner
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.campaign.status import PLOTTED_DECISIONS, Decided, Finding, broken, flat
+from pyomo_bio.caveats import Caveat
 from pyomo_bio.engine.simulation import curves
 from pyomo_bio.model.model import Model
 from pyomo_bio.result import Result
@@ -65,6 +66,9 @@ class CampaignResult(Result):
     def to_dict(self) -> dict[str, Any]:
         keys = ("method", "iterations", "batches", "converged", "predicted_objective", "solves", "findings")
         return dict(plain({key: getattr(self, key) for key in keys}))
+
+    def _own_warnings(self) -> tuple[Caveat, ...]:
+        return self._learner.unused(self._learner.recommendation)
 
     def to_frame(self, batches: bool = False) -> pd.DataFrame:
         """One row for each iteration, or for each plant batch."""

@@ -32,6 +32,7 @@ from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.optimization.decided import recipe_frame
+from pyomo_bio.optimization.idle import idle_labels, idle_warnings
 from pyomo_bio.optimization.operation import LimitStatus, Operation, limits_frame
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
 from pyomo_bio.options import SolverOptions
@@ -73,16 +74,17 @@ class Design(Result):
     model: Model = field(repr=False)
     verification: Verification = field(repr=False)
     _measured: tuple[str, ...] = field(repr=False)
+    _idle: list[str] = field(default_factory=list, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("decisions", "horizon", "samples", "parameters", "gain", "limits", "verification")
         return dict(plain({key: getattr(self, key) for key in keys}))
 
     def _own_warnings(self) -> tuple[Caveat, ...]:
-        return extrapolations(self.model, self.horizon)
+        return (*extrapolations(self.model, self.horizon), *idle_warnings(self._idle))
 
     def to_frame(self) -> pd.DataFrame:
-        return recipe_frame(self.decisions, self.model)
+        return recipe_frame(self.decisions, self.model, self._idle)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         import pandas as pd
@@ -149,6 +151,7 @@ def design_experiment(
         decided,
         solution.verification,
         tuple(information.measurements),
+        idle_labels(operation, vector),
     )
 
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 HORIZON = "horizon"
 MAX_STAGES = 2000
+_SHORTEST_BATCH = 1e-6  # of the longest, in place of a lower bound of zero: a batch needs a length
 
 
 @dataclass(frozen=True)
@@ -84,15 +85,15 @@ class Decisions:
     def __init__(self, model: Model, horizon: float, vary: Vary) -> None:
         if not isinstance(vary, Mapping):
             vary = dict.fromkeys(names_of(vary))
-        self.horizon = horizon
         self.kinds: dict[str, Constant | Stages] = {}
         self.slices: dict[str, slice] = {}
         self.free_horizon = HORIZON in map(name_of, vary) and HORIZON not in model.names
-        bounds: list[tuple[float, float]] = []
         for key, kind in vary.items():
-            name = name_of(key)
-            with located(f"vary.{name}"):
-                self.kinds[name] = kind = self._checked(model, name, kind)
+            with located(f"vary.{name_of(key)}"):
+                self.kinds[name_of(key)] = self._checked(model, name_of(key), kind)
+        self.horizon = horizon = self._reaching_every_stage(horizon)
+        bounds: list[tuple[float, float]] = []
+        for name, kind in self.kinds.items():
             size = len(kind.knots(horizon)) if isinstance(kind, Stages) else 1
             self.slices[name] = slice(len(bounds), len(bounds) + size)
             bounds += [interval(kind.bounds)] * size
@@ -145,7 +146,10 @@ class Decisions:
         for name, kind in self.kinds.items():
             values = [vector[index] for index in range(len(self.lower))[self.slices[name]]]
             if isinstance(kind, Stages):
-                settings[name] = profile(kind.knots(horizon), values, kind.interpolation)
+                times = kind.knots(horizon)
+                if self.free_horizon and kind.interpolation == "linear":  # the batch may end before its last stage
+                    times[-1] = max(times[-2:]) if is_number(horizon) else ca.fmax(*times[-2:])
+                settings[name] = profile(times, values, kind.interpolation)
             elif not (self.free_horizon and name == HORIZON):
                 settings[name] = values[0]
         return horizon, settings
@@ -156,19 +160,28 @@ class Decisions:
             raise InputError(f"expected Constant() or Stages(n), not {kind!r}")
         if self.free_horizon and name == HORIZON:
             lower, upper = interval(kind.bounds)
-            if isinstance(kind, Stages) or not 0 < lower <= upper < np.inf:
-                raise InputError("a free horizon is one value, and needs bounds [shortest, longest] above zero")
-            return kind
+            if isinstance(kind, Stages) or not 0 < upper < np.inf:
+                raise InputError("a free horizon is one value, and needs bounds [shortest, longest], such as [0, 100]")
+            return kind if lower > 0 else Constant((_SHORTEST_BATCH * upper, upper))
         if name not in model.names:
             raise unknown("decision", name, [*model.inputs, *model.parameters, *model.states, HORIZON])
         if model.settable(name) in model.states and model.states[name].algebraic:
             raise InputError(f"{name!r} follows its equation; vary something in that equation instead")
-        if isinstance(kind, Stages):
-            if name not in model.inputs:
-                raise InputError(f"only an input can change in stages; declare {name!r} as one")
-            if kind.times and kind.times[-1] >= self.horizon:
-                raise InputError(f"the last stage must start before the batch ends at {self.horizon:g}", "times")
+        if isinstance(kind, Stages) and name not in model.inputs:
+            raise InputError(f"only an input can change in stages; declare {name!r} as one")
         return kind if kind.bounds is not None else replace(kind, bounds=model.bounds_of(name))
+
+    def _reaching_every_stage(self, horizon: float) -> float:
+        """The batch's length. Where it is only a guess, it is moved so that every stage takes part at the start."""
+        shortest, longest = interval(self.kinds[HORIZON].bounds) if self.free_horizon else (horizon, horizon)
+        for name, kind in self.kinds.items():
+            last = kind.times[-1] if isinstance(kind, Stages) and kind.times else 0.0
+            if last >= max(longest, horizon):
+                ends = f"ends, at {longest:g} at the latest" if self.free_horizon else f"ends at {longest:g}"
+                raise InputError(f"the last stage must start before the batch {ends}", f"vary.{name}.times")
+            if last >= horizon:
+                horizon = max(shortest, min(2 * last, (last + longest) / 2))
+        return horizon
 
     def _current(self, model: Model) -> dict[str, Any]:
         values: dict[str, Any] = {}

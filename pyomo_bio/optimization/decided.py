@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, TypedDict
@@ -13,6 +13,7 @@ from pyomo_bio.engine.regions import extrapolations
 from pyomo_bio.engine.solution import Verification
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.optimization.idle import idle_labels, idle_warnings
 from pyomo_bio.optimization.operation import Operation, Outcome
 from pyomo_bio.result import Result
 
@@ -48,6 +49,11 @@ class DecidedBatch:
         """What the decisions achieve on the model."""
         return self.operation.assess(self.vector)
 
+    @cached_property
+    def idle(self) -> list[str]:
+        """The labels of the decided values that the batch never uses."""
+        return idle_labels(self.operation, self.vector)
+
     def shared_fields(self) -> _SharedFields:
         """The keywords that every DecidedResult takes."""
         model, horizon = self.operation.applied(self.vector)
@@ -74,20 +80,22 @@ class DecidedResult(Result):
         return self._batch.operation.assess(self._batch.vector, plant)
 
     def _own_warnings(self) -> tuple[Caveat, ...]:
-        return extrapolations(self.model, self.horizon)
+        return (*extrapolations(self.model, self.horizon), *idle_warnings(self._batch.idle))
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each decided value, with the time from which it holds."""
-        return recipe_frame(self.decisions, self.model)
+        return recipe_frame(self.decisions, self.model, self._batch.idle)
 
 
-def recipe_frame(decisions: Mapping[str, float | Profile], model: Model) -> pd.DataFrame:
-    """One row for each decided value, with the time from which it holds."""
+def recipe_frame(decisions: Mapping[str, float | Profile], model: Model, idle: Collection[str] = ()) -> pd.DataFrame:
+    """One row for each decided value, with the time from which it holds. A `note` marks those that are `idle`."""
     import pandas as pd
 
-    rows = []
+    rows, notes = [], []
     for name, value in decisions.items():
         profile = value if isinstance(value, Profile) else Profile([0.0], [value])
-        for time, number in zip(profile.times, profile.values, strict=True):
+        for stage, (time, number) in enumerate(zip(profile.times, profile.values, strict=True), 1):
             rows.append((name, time, number, model.unit_of(name)))
-    return pd.DataFrame(rows, columns=["decision", "t", "value", "unit"])
+            notes.append("never used" if name in idle or f"{name}[{stage}]" in idle else "")
+    frame = pd.DataFrame(rows, columns=["decision", "t", "value", "unit"])
+    return frame.assign(note=notes) if idle else frame
