@@ -273,6 +273,7 @@ class Campaign:
             learner.notes.append(
                 f"Converged: the {options.stop} rule gives {learner.change:.3g}, within {options.tolerance:g}."
             )
+        learner.recommendation = self._setup.decisions.allowed(learner.recommendation)
         if learner.rounds:
             learner.notes += map(str, learner.unused(learner.recommendation))
         vectors = [self._vector(request["decisions"]) for request in running]
@@ -294,7 +295,8 @@ class Campaign:
         record["rounds"].append(plain(plan))
 
     def _request(self, proposal: Proposal, number: int, place: int) -> Record:
-        decisions = self._setup.decisions.named(proposal.vector)
+        # Methods keep a move limit to their solvers' tolerances, and a request keeps it exactly.
+        decisions = self._setup.decisions.named(self._setup.decisions.allowed(proposal.vector))
         request = {"number": number, "place": place, "kind": proposal.kind, "decisions": decisions}
         unused = () if proposal.kind == "probe" else self._learner.unused(proposal.vector)
         request["reason"] = ". ".join([proposal.reason, *map(str, unused)])

@@ -55,6 +55,9 @@ class Evolutionary(Probing):
                 scale = side * constraint.scale
                 rows.append([*(constraint.sign * slope / scale), *-slack])
                 room.append(-constraint.excess(value) / scale)
+        for slope, excess in zip(*self.decisions.move_rows(self.anchor), strict=True):
+            rows.append([*slope[movable], *np.zeros(len(constraints))])
+            room.append(-excess)
         gradient = self.operation.sign * self.jacobian[0] / (np.linalg.norm(self.jacobian[0]) or 1.0)
         lower, upper = (((end - self.anchor) / scales)[movable] for end in self.box(self.anchor))
         bounds = [*zip(lower, upper, strict=True), *[(0, None)] * len(constraints)]
@@ -63,5 +66,5 @@ class Evolutionary(Probing):
             raise SolveError(f"no step could be found from the measured gradients: {result.message}")
         vector = self.anchor.copy()
         vector[movable] += result.x[: len(movable)] * scales[movable]
-        self.move(self.anchor, np.clip(vector, self.decisions.lower, self.decisions.upper))
+        self.move(self.anchor, self.decisions.allowed(vector))
         self.rounds += 1

@@ -156,6 +156,7 @@ class ExtendedCorrection(GradientCorrection):
         allowed = self.risk(self.recommendation)
         for length in np.unique(np.geomspace(shortest, longest, _LENGTHS)):
             vector = self.recommendation + np.copysign(length, room) * (np.arange(len(self.recommendation)) == index)
+            vector = self.decisions.allowed(vector, index)
             try:
                 outcome = self.predict(vector)
             except IntegrationError:

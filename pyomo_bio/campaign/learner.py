@@ -58,7 +58,7 @@ class Learner:
         known = [batch for batch in earlier if np.isfinite(batch.measured[0])]
         if known:
             best = min(known, key=lambda batch: self.rank(batch.measured))
-            self.recommendation = np.clip(best.vector, self.decisions.lower, self.decisions.upper)
+            self.recommendation = self.decisions.allowed(best.vector)
 
     def learn(self, latest: Sequence[Batch], everything: Sequence[Batch]) -> None:
         """`latest` answers the last proposals, in their order."""
@@ -121,7 +121,7 @@ class Learner:
         """The bounds that the step limit leaves."""
         lower, upper = self.decisions.lower, self.decisions.upper
         radius = self.options.step_limit * self.trust_radius * self.decisions.scales
-        centre = np.clip(centre, lower, upper)
+        centre = self.decisions.allowed(centre)
         return np.maximum(lower, centre - radius), np.minimum(upper, centre + radius)
 
     def confine(self, program: Program, centre: Array) -> Program:

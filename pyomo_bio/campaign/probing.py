@@ -35,7 +35,11 @@ class Probing(Learner):
     def probe(self, vector: Array, purpose: str = "the plant's gradient") -> Proposal:
         index = int(np.argmax(np.abs(vector - self.recommendation) / self.decisions.scales))
         change = (vector - self.recommendation)[index]
-        return Proposal(vector, f"changes {self.decisions.labels[index]} by {change:+.4g}, for {purpose}", "probe")
+        changed = np.flatnonzero(~np.isclose(vector, self.recommendation, rtol=0, atol=1e-3 * abs(change)))
+        what = self.decisions.labels[index]
+        if len(changed) > 1 and self.decisions.max_moves:  # the move limit has pulled other stages along
+            what = f"{self.decisions.labels[changed[0]]} to {self.decisions.labels[changed[-1]]}"
+        return Proposal(vector, f"changes {what} by {change:+.4g}, for {purpose}", "probe")
 
     def risk(self, vector: Array) -> float:
         """The predicted violation of the limits."""
@@ -53,6 +57,7 @@ class Probing(Learner):
         risks: list[tuple[float, int]] = []
         for place, vector in enumerate(options):
             if lower[index] <= vector[index] <= upper[index]:
+                vector = options[place] = self.decisions.allowed(vector, index)
                 risks.append((self.risk(vector), place))
                 # A probe cannot be asked to be safer than the batch that it surrounds.
                 if not risks[-1][0] or risks[-1][0] <= self.risk(self.recommendation) + _HARMLESS:

@@ -11,6 +11,7 @@ from pyomo_bio.campaign.batch import Batch, digest_of
 from pyomo_bio.campaign.journal import Record
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.data.measurement import Measurement
+from pyomo_bio.model.decisions import Constant, Stages
 
 
 def last_requests(record: Record) -> list[Record]:
@@ -67,13 +68,18 @@ def fingerprint(setup: Setup, earlier: Sequence[Batch]) -> dict[str, str]:
                 [constraint.text for constraint in operation.path],
                 [constraint.text for constraint in operation.terminal],
             ],
-            plain(setup.decisions.kinds),
+            {name: _as_stated(kind) for name, kind in setup.decisions.kinds.items()},
         ],
         "the measurements": {name: plain(_as_in_format_1(item)) for name, item in setup.measurements.items()},
         "the method": plain(method),
         "the earlier runs": [[batch.digest, batch.record()["applied"]] for batch in earlier],
     }
     return {part: digest_of(content) for part, content in parts.items()}
+
+
+def _as_stated(kind: Constant | Stages) -> dict[str, object]:
+    """Without a move limit that is not set, which journals of format 1 lack."""
+    return {key: value for key, value in plain(kind).items() if key != "max_move" or value is not None}
 
 
 def _as_in_format_1(measurement: Measurement) -> dict[str, object]:

@@ -10,6 +10,7 @@ SWEEP = layout(
     arrays="""
         columns grid_trail grid_chords state_scale objectives totals
         row lower upper knot partner leverage before after before_weight after_weight scale damping
+        max_move first_row last_row
         group_first offsets pivots chances costs roughness centre pushed
         output_weight term_time term_sample term_output term_target term_weight term_linear
         terminal_bound terminal_equal terminal_stiffness terminal_multiplier path_bound path_stiffness path_multiplier

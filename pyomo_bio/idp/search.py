@@ -28,6 +28,7 @@ _REVIEW = 10  # iterations between looks at the states' sizes and at the choice 
 _PATIENCE = 10  # a test control loses when it needs this many times the steps of the present one
 _LOOKS_BACK, _LEAPS = (1, 1, 1, 4, 4, 4, 10), np.array([0.5, 1.5, 4.0, 0.3, 1.0, 3.0, 0.5])
 _SHARED = "row lower upper knot partner leverage before after before_weight after_weight scale"
+_SHARED += " max_move first_row last_row"
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,8 @@ class Search:
         self.batches.configure(block, integration, self.integrator, self._floors)
 
     def survey(self, columns: Array, grids: int = 0) -> Array:
-        """The objective of each column. The first `grids` become the state grids."""
+        """The objective of each column. The first `grids` become the state grids. All are put within the move limits."""
+        self.staging.limit_moves(columns)
         sweep = self.sweep
         sweep["columns"], sweep["objectives"], sweep["totals"] = columns, *np.empty((2, len(columns)))
         sweep["surveying"], sweep["grids"] = 1, grids

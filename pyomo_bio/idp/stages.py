@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.errors import InputError
 from pyomo_bio.idp.options import IdpOptions
 from pyomo_bio.idp.problem import ControlProblem
 from pyomo_bio.kernels import records
 from pyomo_bio.kernels.batches import Batches
-from pyomo_bio.model.decisions import HORIZON, Constant, Decisions, Stages
+from pyomo_bio.model.decisions import HORIZON, Constant, Decisions, Stages, limit_moves
 from pyomo_bio.model.profile import Profile
 
 CONTROL, CONSTANT, EDGE = range(3)
@@ -40,7 +41,8 @@ def as_knots(kind: Stages, decisions: Decisions, discontinuous: bool) -> Knots:
     counts = np.ones(len(times), dtype=int)
     counts[1:-1] += discontinuous and kind.interpolation == "linear"
     at = np.where(stretches, times / horizon, times).repeat(counts).tolist()
-    return Knots(kind.count, kind.interpolation, kind.bounds, at=at, stretches=stretches.repeat(counts).tolist())
+    flags = stretches.repeat(counts).tolist()
+    return Knots(kind.count, kind.interpolation, kind.bounds, max_move=kind.max_move, at=at, stretches=flags)
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,9 @@ class _Entry:
     before_weight: float = 0.0
     after_weight: float = 0.0
     bend_weight: float = 0.0  # in equation 5.5
+    max_move: float = 0.0  # if there is one, the entry pulls the rows from `first_row` to `last_row` along
+    first_row: int = 0
+    last_row: int = 0
 
 
 class Staging:
@@ -69,6 +74,8 @@ class Staging:
     def __init__(self, problem: ControlProblem, options: IdpOptions) -> None:
         self.problem, self.decisions = problem, problem.decisions
         decisions = problem.decisions
+        if decisions.max_moves and options.grids > 1:
+            raise InputError("stages from several state grids would not keep a `max_move`; use one grid", "idp.grids")
         self.kinds: dict[str, Constant | Knots] = {
             name: as_knots(kind, decisions, options.discontinuous) if isinstance(kind, Stages) else kind
             for name, kind in decisions.kinds.items()
@@ -116,8 +123,13 @@ class Staging:
         shapes = dict(self.kinds)
         for name, kind in self.staged.items():
             at = column[self.batches.knot_row[self.batches.knots[name]]].tolist()
-            shapes[name] = Knots(kind.count, kind.interpolation, kind.bounds, at=at, stretches=kind.stretches)
+            shapes[name] = replace(kind, at=at)
         return shapes
+
+    def limit_moves(self, columns: Array) -> None:
+        """Bring `columns` (batches, values) within the move limits, in place."""
+        for name, limit in self.decisions.max_moves.items():
+            limit_moves(columns[:, self.rows_of(name)].T, limit)
 
     def shifted(self, column: Array, stages: int) -> Array:
         """A column whose profiles come later by some stages, or earlier."""
@@ -160,7 +172,10 @@ class Staging:
             when: tuple[float, int] = (round(times[k - ends_stage], 9), int(ends_stage or not linear))
             knot = self.batches.knots[name][k - ends_stage]
             links: tuple[Any, ...] = (knot, *pivot, *neighbours)
-            entries.append(_Entry(CONTROL, *when, number, row + k, *bounds, *links))
+            entry = _Entry(CONTROL, *when, number, row + k, *bounds, *links)
+            if kind.max_move:  # it may pull the stages before it too, so it acts from the start
+                entry = replace(entry, knot=-1, max_move=kind.max_move, first_row=row, last_row=row + count - 1)
+            entries.append(entry)
         return entries
 
     def _edges(self, number: int, name: str, kind: Knots) -> list[_Entry]:

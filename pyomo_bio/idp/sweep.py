@@ -13,6 +13,7 @@ from pyomo_bio.kernels.march import advance, block_at, plan, start
 from pyomo_bio.kernels.pointers import compiled, floats, integer_rows, integers, matrix, pages, record_at, rows
 from pyomo_bio.kernels.records import LANES
 
+_TAUT = 0.98  # of a move's limit
 _sweep_at = record_at(SWEEP)
 
 
@@ -122,12 +123,40 @@ def _apply(s: Any, b: Any, group: int, test: int, lane: int) -> None:
             low = min(values[integers(s.before)[e], lane] + s.shortest * floats(s.scale)[e], centre)
             high = values[integers(s.after)[e], lane] if integers(s.after)[e] != row[e] else high
             high = max(high - s.shortest * floats(s.scale)[e], centre)
+        old = values[row[e], lane]
         values[row[e], lane] = min(max(centre + matrix(s.offsets)[test, e], low), high)
         partner = integers(s.partner)[e]
         if partner >= 0:
             push = (centre - values[row[e], lane]) * floats(s.leverage)[e] * integers(s.pivots)[test]
             rows(s.pushed)[partner, lane] = push
             values[row[partner], lane] = min(max(values[row[partner], lane] + push, lower[partner]), upper[partner])
+        if floats(s.max_move)[e]:
+            if test % 2 and not integers(s.pivots)[test]:
+                _carry(s, b, e, lane, old)
+            _pull(s, b, e, lane)
+
+
+@compiled
+def _carry(s: Any, b: Any, e: int, lane: int, old: float) -> None:
+    """Shift the stages that the move limit ties to an entry by as much as the entry, so that a zigzag moves whole."""
+    values, own, taut = rows(b.values), integers(s.row)[e], _TAUT * floats(s.max_move)[e]
+    shift = values[own, lane] - old
+    for step in (1, -1):
+        row, neighbour = own + step, old
+        while integers(s.first_row)[e] <= row <= integers(s.last_row)[e] and abs(values[row, lane] - neighbour) > taut:
+            neighbour = values[row, lane]
+            values[row, lane] = min(max(neighbour + shift, floats(s.lower)[e]), floats(s.upper)[e])
+            row += step
+
+
+@compiled
+def _pull(s: Any, b: Any, e: int, lane: int) -> None:
+    """An entry pulls its neighbours along as far as the move limit demands. One at a time, they could not move."""
+    values, own, limit = rows(b.values), integers(s.row)[e], floats(s.max_move)[e]
+    for row in range(own + 1, integers(s.last_row)[e] + 1):
+        values[row, lane] = min(max(values[row, lane], values[row - 1, lane] - limit), values[row - 1, lane] + limit)
+    for row in range(own - 1, integers(s.first_row)[e] - 1, -1):
+        values[row, lane] = min(max(values[row, lane], values[row + 1, lane] - limit), values[row + 1, lane] + limit)
 
 
 @compiled

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.errors import InputError, interval, is_number, located, one_of, unknown, whole
+from pyomo_bio.errors import InputError, interval, is_number, located, one_of, positive, unknown, whole
 from pyomo_bio.model.names import Bounds, Name, name_of, names_of
 from pyomo_bio.model.profile import INTERPOLATIONS, Interpolation, Profile, SymbolicProfile
 from pyomo_bio.model.timeline import Moments, Recipe, Timeline, rank_knots
@@ -39,16 +39,20 @@ class Stages:
     """An input that is free in each of `count` equal stages, or in stages that start at `times`.
 
     With "linear" interpolation the values at the stages' edges are free, and joined by straight lines.
+    `max_move` limits the change from each value to the next, up or down. The first value is free.
     """
 
     count: int | None = None
     interpolation: Interpolation = "step"
     bounds: Bounds = None
     times: Sequence[float] | None = None
+    max_move: float | None = None
 
     def __post_init__(self) -> None:
         interval(self.bounds)
         one_of(self.interpolation, INTERPOLATIONS, "interpolation")
+        if self.max_move is not None:
+            positive(self.max_move, "max_move")
         if self.times is not None:
             times = Profile(self.times, self.times).times
             if times[0] != 0 or len(set(times)) < len(times) or self.count not in (None, len(times)):
@@ -79,6 +83,13 @@ def initial_values(model: Model, horizon: float = 1.0) -> dict[str, float]:
     return dict(zip(names, ca.evalf(values).elements(), strict=True))
 
 
+def limit_moves(values: Array, limit: float, kept: int = 0) -> None:
+    """Clip `values` (stages, ...) in place, from stage `kept` outwards, each to within `limit` of its neighbour."""
+    pairs = [(k, k - 1) for k in range(kept + 1, len(values))] + [(k, k + 1) for k in reversed(range(kept))]
+    for stage, neighbour in pairs:
+        values[stage] = np.clip(values[stage], values[neighbour] - limit, values[neighbour] + limit)
+
+
 class Decisions:
     """The free values of a batch as one vector, with `lower`, `upper` and a `start` taken from the model."""
 
@@ -98,7 +109,10 @@ class Decisions:
             self.slices[name] = slice(len(bounds), len(bounds) + size)
             bounds += [interval(kind.bounds)] * size
         self.lower, self.upper = np.array(bounds).reshape(-1, 2).T
-        self.start = np.clip(self.vector(self._current(model)), self.lower, self.upper)
+        self.max_moves = {
+            name: kind.max_move for name, kind in self.kinds.items() if isinstance(kind, Stages) and kind.max_move
+        }
+        self.start = self.allowed(self.vector(self._current(model)))
 
     @property
     def labels(self) -> list[str]:
@@ -118,6 +132,25 @@ class Decisions:
                 edges = np.abs([*self.start[part], self.lower[part][0], self.upper[part][0]])
                 scales[part] = edges[np.isfinite(edges)].max() or 1.0
         return scales
+
+    def allowed(self, vector: Array, kept: int = 0) -> Array:
+        """A copy within the bounds and the move limits. Entry `kept` stays, and pulls its neighbours along."""
+        vector = np.clip(vector, self.lower, self.upper)
+        for name, limit in self.max_moves.items():
+            part = self.slices[name]
+            limit_moves(vector[part], limit, kept - part.start if part.start <= kept < part.stop else 0)
+        return vector
+
+    def moves(self, name: str) -> Array:
+        """(rows, entries): the input keeps its limit where this times the vector is at most its `max_move`."""
+        rises = np.diff(np.eye(len(self.lower))[self.slices[name]], axis=0)
+        return np.vstack([rises, -rises])
+
+    def move_rows(self, vector: Array) -> tuple[Array, Array]:
+        """All move limits as `gradients @ step + excesses <= 0`, for a step from `vector` in shares of the scales."""
+        rows = [self.moves(name) / limit for name, limit in self.max_moves.items()]
+        shares = np.vstack([np.zeros((0, len(vector))), *rows])
+        return shares * self.scales, shares @ vector - 1
 
     def vector(self, values: Mapping[str, Any]) -> Array:
         """Decisions by name as a vector. A profile is read at the stages' own times."""

@@ -78,6 +78,11 @@ def _add_variables(block: Any, model: Model, decisions: Decisions) -> tuple[ca.S
     variables = [block.decisions[key] for key in keys]
     for variable, start, *bounds in zip(variables, decisions.start, decisions.lower, decisions.upper, strict=True):
         variable.value, variable.bounds = float(start), tuple(map(float, bounds))
+    if decisions.max_moves:
+        block.move_limits = pyo.ConstraintList()
+    for name, limit in decisions.max_moves.items():
+        for earlier, later in pairwise(variables[decisions.slices[name]]):
+            block.move_limits.add((-limit, later - earlier, limit))
     symbols = [ca.SX.sym("decision") for _ in keys]
     settings = decisions.settings(symbols)[1]
     for name, parameter in model.parameters.items():

@@ -90,7 +90,7 @@ def derived_policy(
             setting: dict[str, Any] = {"value": arc.kind}
             if arc.kind == "path":
                 setting = {"track": constraints[arc.limit or ""]}
-            elif arc.kind == "compromise":
+            elif arc.kind in ("compromise", "move"):
                 state = _fed_state(plan, arc, measured)
                 key = f"{name}_level_{number}"
                 switching[key] = (arc.steady or {})[state] if state else 1.0

@@ -19,6 +19,7 @@ from pyomo_bio.model.decisions import HORIZON, Stages
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import SymbolicProfile
 from pyomo_bio.online.guard import Margins, normal_quantile
+from pyomo_bio.online.moves import MoveLimiter
 from pyomo_bio.online.observer import Estimator, Observer
 from pyomo_bio.online.plan import SAME_MOMENT, Backoff, OpenLoop, OperatingPlan, first_plan, tightened
 from pyomo_bio.optimization.operation import Operation
@@ -67,7 +68,9 @@ class _Remainder:
     def _data(observer: Observer, margins: Array) -> list[float]:
         return [observer.time, *margins, *observer.states, *(observer.values[name] for name in observer.parameters)]
 
-    def solve(self, plan: OperatingPlan, observer: Observer, seconds: float) -> tuple[OperatingPlan, Resolved]:
+    def solve(
+        self, plan: OperatingPlan, observer: Observer, limiter: MoveLimiter, seconds: float
+    ) -> tuple[OperatingPlan, Resolved]:
         decisions, vector, now = self._operation.decisions, plan.vector.copy(), observer.time
         past = np.zeros(len(vector), dtype=bool)
         for name, kind in decisions.kinds.items():
@@ -81,6 +84,15 @@ class _Remainder:
             index = decisions.slices[HORIZON].start
             soonest = (now + _LEAST_REMAINDER * plan.horizon) / self._scales[index]
             lower[index] = min(max(lower[index], soonest), upper[index])
+        for name, anchor in limiter.anchors.items():  # what has been applied limits what comes next
+            part, limit = decisions.slices[name], decisions.max_moves[name]
+            index = part.start + int(past[part].sum())
+            windows = {index: limiter.window(name)}
+            if plan.inputs[name].interpolation == "linear" and index + 1 < part.stop:
+                windows[index + 1] = (anchor - limit, anchor + limit)
+            for row, window in windows.items():
+                lower[row], upper[row] = np.clip(np.array(window) / self._scales[row], lower[row], upper[row])
+                z[row] = np.clip(z[row], lower[row], upper[row])
         resolved = self.solver.solve(z, lower, upper, seconds)
         vector = np.clip(resolved.z[: len(vector)] * self._scales, decisions.lower, decisions.upper)
         return OperatingPlan(
@@ -151,6 +163,7 @@ class RepeatedOptimization(OpenLoop):
 
     def _begin(self) -> None:
         self._adopt(self._first)
+        self._limiter = MoveLimiter(self._first.operation.decisions)
         self.notes: list[str] = []
         self.estimates = {name: self._first.operation.model.value_of(name) for name in self._estimator.parameters}
         self.counts = dict.fromkeys(("solves", "integrations", "relaxed", "failed", "late"), 0)
@@ -169,6 +182,7 @@ class RepeatedOptimization(OpenLoop):
         observer, prediction, _ = self._parts
         began = clock.monotonic()
         observer.correct_inputs(applied)
+        self._limiter.advance(finite(time, "time"), self._plan.horizon, observer.values)
         try:
             readings = observer.update(time, measurements)
             if self._drift:
@@ -181,7 +195,7 @@ class RepeatedOptimization(OpenLoop):
             self.counts["late" if late else "failed"] += 1
             why = f"the re-optimization took more than {self._time_limit:g} s" if late else str(error)
             self._note(time, f"{why}; the last good plan stays in force")
-        inputs = super().step(time, measurements)
+        inputs = self._limiter.limited(super().step(time, measurements))
         observer.values.update(inputs)
         prediction.values.update(inputs)
         self.estimates = {name: observer.values[name] for name in observer.parameters}
@@ -202,7 +216,7 @@ class RepeatedOptimization(OpenLoop):
 
     def _optimize(self, seconds: float) -> None:
         observer, prediction, remainder = self._parts
-        plan, resolved = remainder.solve(self._plan, observer, seconds)
+        plan, resolved = remainder.solve(self._plan, observer, self._limiter, seconds)
         self._adopt(plan)
         prediction.time, prediction.states, prediction.values = observer.time, observer.states, dict(observer.values)
         self.counts["solves"] += 1

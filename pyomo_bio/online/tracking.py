@@ -23,6 +23,7 @@ from pyomo_bio.online.controller import Controller
 from pyomo_bio.online.dynamics import OutputReader
 from pyomo_bio.online.guard import Guard, normal_quantile
 from pyomo_bio.online.loop import Loop, Samples, sample_times
+from pyomo_bio.online.moves import MoveLimiter
 from pyomo_bio.online.observer import Estimator, Observer
 from pyomo_bio.online.path_control import PathController, ReadyArc
 from pyomo_bio.online.plan import SAME_MOMENT, Backoff, first_plan, tightened
@@ -236,6 +237,7 @@ class InvariantTracking(Controller):
             self._parts.guard.start()
         self.__dict__.pop("_paths", None)
         self.notes: list[str] = []
+        self._limiter = MoveLimiter(self._stated.decisions)
         self._read_at = math.inf
         self.next_call, self.estimates = 0.0, {name: self.switching[name] for name in self._adapted}
 
@@ -244,6 +246,7 @@ class InvariantTracking(Controller):
     ) -> dict[str, float]:
         observer = self._parts.observer
         observer.correct_inputs(applied)
+        self._limiter.advance(finite(time, "time"), self._plan.horizon, observer.values)
         readings = self._observe(time, measurements)
         if readings:
             if time - self._read_at > _RARER * self._interval and not self.notes:
@@ -254,7 +257,7 @@ class InvariantTracking(Controller):
             self._read_at = time
         planned, change = self._plan.at(time)
         inputs = dict(planned)
-        soonest = change if len(self._paths) < len(planned) else math.inf
+        soonest = change if len(self._paths) < len(planned) or self._stated.decisions.max_moves else math.inf
         if self._interval > 1.01 * self._plan.horizon / _LEAST_CALLS:
             soonest = min(soonest, time + self._plan.horizon / _LEAST_CALLS)
         own = [name for name in _OWN_NAMES if name not in observer.model.names and name not in self.switching]
@@ -267,6 +270,7 @@ class InvariantTracking(Controller):
         if self._parts.guard:
             self.next_call = min(self.next_call, time + self._interval)  # no input is safe for longer
             inputs = self._parts.guard(observer, inputs, self.next_call, bool(readings))
+        inputs = self._limiter.limited(inputs)
         observer.values.update(inputs)
         self.estimates = {**self.estimates, **{name: observer.values[name] for name in observer.parameters}}
         return inputs

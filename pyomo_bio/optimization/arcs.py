@@ -33,7 +33,8 @@ _STEADY = 0.1  # a state is steady on an arc if it stays within this share of it
 class FoundArc:
     """A stretch of the batch in which one thing decides an input.
 
-    kind: "lower" or "upper" (a bound), "path" (it keeps `limit` just met) or "compromise" (nothing limits it).
+    kind: "lower" or "upper" (a bound), "path" (it keeps `limit` just met), "move" (it changes as fast as
+        it may) or "compromise" (nothing limits it).
     first, last: the input near the arc's start and end.
     steady: the states that a compromise arc keeps nearly constant, with their levels.
     resolved: False for an arc shorter than a stage, which is inferred from a jump in the first or last stage.
@@ -59,6 +60,8 @@ class FoundArc:
         series = f"about {self.first:.3g}{unit}" if level else f"from {self.first:.3g} to {self.last:.3g}{unit}"
         if self.kind == "path":
             return f"adjust {name} to stay just at the limit {self.limit} ({series})"
+        if self.kind == "move":
+            return f"move {name} as fast as its limit allows ({series})"
         held = " and ".join(f"{state} near {value:.3g}" for state, value in (self.steady or {}).items())
         return f"run {name} {series}" + (f", which keeps {held}" if held else "") + "; no limit decides it"
 
@@ -95,6 +98,8 @@ def find_structure(operation: Operation, vector: Array) -> Structure:
     labels = {name: series.bound_labels(name) for name in series.edges}
     for constraint in touched if labels else ():
         _claim(series, labels, constraint, effects[constraint.text])
+    for name, limit in operation.decisions.max_moves.items():
+        _claim_moves(operation, labels[name], name, vector, limit)
     arcs = [arc for name in labels for arc in _arcs(series, name, labels[name])]
     return Structure(tuple(arcs), prices, note)
 
@@ -188,6 +193,20 @@ def _claim(
             *_, name, stages = max(options)
             for k in stages:
                 labels[name][k] = ("path", constraint.text)
+
+
+def _claim_moves(
+    operation: Operation, labels: list[tuple[str, str | None]], name: str, vector: Array, limit: float
+) -> None:
+    """Mark the free stages that the input enters or leaves by its largest move; for a ramp, those that it spans so."""
+    values = vector[operation.decisions.slices[name]]
+    largest = np.abs(np.diff(values)) >= (1 - NEAR) * limit
+    kind = operation.decisions.kinds[name]
+    if isinstance(kind, Stages) and kind.interpolation == "step":
+        largest = np.append(largest, False) | np.append(False, largest)
+    for k, label in enumerate(labels):
+        if label[0] == "compromise" and largest[k]:
+            labels[k] = ("move", None)
 
 
 def _arcs(series: _TimeSeries, name: str, labels: list[tuple[str, str | None]]) -> list[FoundArc]:

@@ -26,7 +26,7 @@ _FAR_FROM_STATIONARY = 0.05
 class Price:
     """`price` is the multiplier: how much the objective improves for each unit by which the limit is loosened.
 
-    kind: "path", "terminal" or "bound". An equality's price is the gain for each unit by which its value rises.
+    kind: "path", "terminal", "move" or "bound". An equality's price is the gain for each unit by which its value rises.
     The price is None where the decisions are not a stationary point, so that no multiplier exists.
     `level` is the bound as a number, also where it is written as a parameter and `bound` is therefore zero.
     """
@@ -63,8 +63,10 @@ def prices_of(
 
     shares, sides = point.excess / nlp.scales, at_bounds(decisions, vector)
     active = nlp.equality | (shares > -NEAR)
+    moved = len(program.constraints) - len(operation.constraints)  # the move limits come first
+    owner = nlp.owner - moved
     for index, constraint in enumerate(operation.path):
-        rows = nlp.owner == index
+        rows = owner == index
         if constraint in touched:  # its peaks may fall between the program's checks, which then stand in for them
             active[rows] |= _peaks(program, index, shares[rows]) & (shares[rows] > -10 * NEAR)
     z = np.where(sides < 0, nlp.lower, np.where(sides > 0, nlp.upper, point.z))
@@ -77,11 +79,14 @@ def prices_of(
 
     prices = []
     for index, constraint in enumerate(operation.constraints):
-        rows, kind = nlp.owner == index, "path" if index < len(operation.path) else "terminal"
+        rows, kind = owner == index, "path" if index < len(operation.path) else "terminal"
         level = constraint.with_number().bound
         prices.append(
             price(constraint.text, kind, constraint.bound, level, active[rows].any(), multipliers[rows].sum())
         )
+    for index, block in enumerate(program.constraints[:moved]):
+        rows, limit = nlp.owner == index, block.scale or 0.0
+        prices.append(price(block.name, "move", limit, limit, active[rows].any(), multipliers[rows].sum()))
     slopes, moves = np.zeros(len(vector)), np.zeros((len(shares), len(vector)))
     slopes[nlp.free] = (gradient + multipliers @ jacobian) / decisions.scales[nlp.free]
     moves[:, nlp.free] = np.abs(jacobian) * nlp.steps(point.z)
@@ -92,7 +97,7 @@ def prices_of(
                 bound, gain = bounds[part][0], np.maximum(-side * slopes[part][on], 0).sum()
                 prices.append(price(f"{name} {mark} {bound:g}", "bound", bound, bound, True, gain))
     effects = {
-        constraint.text: {name: float(moves[nlp.owner == index, part].sum()) for name, part in decisions.slices.items()}
+        constraint.text: {name: float(moves[owner == index, part].sum()) for name, part in decisions.slices.items()}
         for index, constraint in enumerate(operation.path)
     }
     note = "" if known else "the decisions are not a stationary point of the nominal problem, so limits have no price"

@@ -159,7 +159,8 @@ def _lead(problem: ControlProblem, seed: int, budget: Budget) -> IdpResult:
         for name, kind in kinds.items():
             if isinstance(kind, Stages) and (kind.count or 0) > _FEWEST_STAGES:
                 count = max(int((kind.count or 0) / max(excess**0.5, 2)), _FEWEST_STAGES)
-                kinds[name] = Stages(count, kind.interpolation, kind.bounds)
+                max_move = kind.max_move and kind.max_move * (kind.count or 0) / count  # the same steepness
+                kinds[name] = Stages(count, kind.interpolation, kind.bounds, max_move=max_move)
         if kinds == problem.decisions.kinds:
             raise TooLarge("the model costs too much to integrate so often")
         problem = replace(problem, decisions=Decisions(problem.model, problem.decisions.horizon, kinds))

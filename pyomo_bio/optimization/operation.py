@@ -92,6 +92,10 @@ def limits_frame(limits: Sequence[LimitStatus]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["limit", "kind", "value", "state"])
 
 
+def move_text(name: str, limit: float) -> str:
+    return f"move of {name} <= {limit:g}"
+
+
 class Operation:
     """A Problem checked against one model, which any method can state within a program of its own."""
 
@@ -142,18 +146,29 @@ class Operation:
         return other
 
     def declare(self, program: Program, start: Array | None = None) -> list[ca.SX]:
-        """Add the decisions to a program, as one group of variables for each name. Returns them as a vector."""
+        """Add a group of variables for each decision's name, and their move limits. Returns them as a vector."""
         decisions = self.decisions
         guess, scales = decisions.start if start is None else start, decisions.scales
         groups = [
             program.variables(name, guess[part], decisions.lower[part], decisions.upper[part], scale=scales[part])
             for name, part in decisions.slices.items()
         ]
-        return list(ca.vertsplit(ca.vertcat(*groups)))
+        vector = list(ca.vertsplit(ca.vertcat(*groups)))
+        self.limit_moves(program, vector)
+        return vector
+
+    def limit_moves(self, program: Program, vector: Sequence[ca.SX]) -> None:
+        """Add one constraint for each input with a `max_move`."""
+        for name, limit in self.decisions.max_moves.items():
+            part = vector[self.decisions.slices[name]]
+            if len(part) > 1:
+                rises = ca.diff(ca.vertcat(*part))
+                program.constrain(move_text(name, limit), ca.vertcat(rises, -rises) - limit, scale=limit)
 
     def chosen(self, values: Mapping[str, Array]) -> Array:
-        """The decisions' vector from a solution's values."""
-        return np.concatenate([values[name] for name in self.decisions.slices])
+        """The decisions' vector from a solution's values, with no move past its limit by even a rounding error."""
+        vector = np.concatenate([values[name] for name in self.decisions.slices])
+        return self.decisions.allowed(vector) if self.decisions.max_moves else vector
 
     def batch(
         self,

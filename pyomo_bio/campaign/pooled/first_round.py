@@ -40,7 +40,7 @@ def spread_around(outcomes: Outcomes, box: tuple[Array, Array], taken: Sequence[
     points = box[0] + shares * (box[1] - box[0])
     pool = [start]
     for _ in range(_HALVINGS):
-        pool += filter(is_safe, points)
+        pool += filter(is_safe, map(setup.decisions.allowed, points))
         if len(pool) > 2 * count:
             break
         points = (points + start) / 2

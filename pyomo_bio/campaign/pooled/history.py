@@ -34,7 +34,7 @@ class History:
         self._outcomes = {batch: self._judged(batch, typical) for batch in batches}
         known = [batch for batch in batches if np.isfinite(self._outcomes[batch][0])] or list(batches)
         self.best = min(known, key=lambda batch: learner.rank(self._outcomes[batch], _SAFE))
-        self.centre = np.clip(self.best.vector, learner.decisions.lower, learner.decisions.upper)
+        self.centre = learner.decisions.allowed(self.best.vector)
         self.size = float(max(abs(self._outcomes[batch][0]) for batch in known)) or 1.0
         self.noise = float(np.nan_to_num(typical[0]))
         first, best = self._outcomes[known[0]][0], self._outcomes[self.best][0]

@@ -149,7 +149,7 @@ class Pooled(Learner):
     def box(self, centre: Array) -> Box:
         """Without a step limit the region still has an edge, since exploring moves are measured against it."""
         radius = self._step_limit * self.trust_radius * self.decisions.scales
-        centre = np.clip(centre, self.decisions.lower, self.decisions.upper)
+        centre = self.decisions.allowed(centre)
         return np.maximum(self.decisions.lower, centre - radius), np.minimum(self.decisions.upper, centre + radius)
 
     def _off_the_bounds(self, centre: Array, box: Box) -> Box:

@@ -115,7 +115,7 @@ class Planner:
 
         The move is in shares of the decisions' ranges, and each row in shares of its limit's scale.
         """
-        gradients, excesses = [np.zeros((0, len(vector)))], [np.zeros(0)]
+        gradients, excesses = ([rows] for rows in self._setup.decisions.move_rows(vector))
         for outcome, prediction in enumerate(self.forecaster(vector)[1:], 1):
             constraint = self._constraints[outcome]
             margins = share * self._linear_margins(constraint, prediction) - self._reliefs[outcome]

@@ -42,6 +42,7 @@ class Scenarios:
             self._built.append((batch, outcome_columns(self._setup, self._program, batch)))
         used = self._built[: len(scenarios)]
         program = self._program.restated([batch for batch, _ in used])
+        self._setup.operation.limit_moves(program, self.decisions)
         for slot in range(len(self._symbols)):
             group = program.groups[f"scenario {slot}"]
             group.guess = group.lower = group.upper = scenarios[min(slot, len(scenarios) - 1)]

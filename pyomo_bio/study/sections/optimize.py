@@ -24,12 +24,13 @@ class _Vary(Table):
     times: list[float] | None = None
     interpolation: str | None = None
     bounds: Pair | None = None
+    max_move: float | None = None
 
     def kind(self) -> Constant | Stages:
         if self.stages is not None or self.times is not None:
             return Stages(self.stages, **self.given("stages"))
-        if self.interpolation is not None:
-            raise InputError("a constant has no interpolation; add `stages`", "interpolation")
+        for key in self.given("bounds"):
+            raise InputError(f"a constant has no {key}; add `stages`", key)
         return Constant(self.bounds)
 
 
