@@ -46,6 +46,7 @@ from .model.expressions import maximum as maximum
 from .model.expressions import minimum as minimum
 from .model.expressions import where as where
 from .model.model import Model as Model
+from .model.parser import interp as interp
 from .model.profile import Profile as Profile
 from .nlp.diagnosis import diagnose as diagnose
 from .nlp.registration import as_ipopt as as_ipopt

@@ -11,7 +11,9 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.data.run import Series
-from pyomo_bio.model.expressions import TIME, Expression, to_casadi
+from pyomo_bio.engine.simulation import simulate
+from pyomo_bio.model.delays import delayed_inputs
+from pyomo_bio.model.expressions import CONSTANTS, TIME, Expression, to_casadi
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 
@@ -111,6 +113,10 @@ class OutcomeReader:
 
         def lookup(name: str) -> ca.SX:
             if name not in symbols and not (name in self._readings and name in self._known):
+                if name in CONSTANTS and name not in model.names:
+                    return ca.SX(CONSTANTS[name])
+                if name in delayed_inputs(model):
+                    return symbols.setdefault(name, ca.SX.sym(name))
                 if name in model.definitions:
                     return to_casadi(model.definitions[name].expression, lookup)
                 if name not in model.states and not isinstance(model.value_of(name), Profile):
@@ -123,6 +129,8 @@ class OutcomeReader:
     def _column(self, name: str, times: Array) -> Array:
         if name in self._readings and name in self._known:
             return self._interpolated(self._readings[name], times)
+        if name in delayed_inputs(self._model):
+            return simulate(self._model, max(self._horizon, times.max()), times=times)[name]
         return np.full(len(times), np.nan) if name in self._model.states else self._model.value_of(name)(times)
 
     def _interpolated(self, series: Series, times: Array) -> Array:

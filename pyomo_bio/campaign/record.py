@@ -12,6 +12,7 @@ from pyomo_bio.campaign.journal import Record
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.data.measurement import Measurement
 from pyomo_bio.model.decisions import Constant, Stages
+from pyomo_bio.model.delays import delayed_inputs
 
 
 def last_requests(record: Record) -> list[Record]:
@@ -57,6 +58,7 @@ def fingerprint(setup: Setup, earlier: Sequence[Batch]) -> dict[str, str]:
             [[name, str(state.rate), state.nonnegative] for name, state in model.states.items()],
             {name: str(item.expression) for name, item in model.definitions.items()},
             [[list(map(str, e.times)), {name: str(value) for name, value in e.changes.items()}] for e in model.events],
+            *([name, str(item.delay), str(item.before)] for name, item in delayed_inputs(model).items()),
         ],
         "the model's values": [
             [name, str(model.value_of(name)), model.bounds_of(name)]

@@ -20,7 +20,7 @@ from pyomo_bio.hybrid.problem import HybridProblem, event_times
 from pyomo_bio.hybrid.training import Points
 from pyomo_bio.linalg import Covariance
 from pyomo_bio.model.model import Model, system_of
-from pyomo_bio.model.timeline import Recipe
+from pyomo_bio.model.timeline import Recipe, shifted_profiles
 
 FEWEST_READINGS = 5  # of one state in one run, for a smoothing spline
 _PIECE = 8  # a spline is cut where an input switches only if this many readings lie on either side
@@ -215,6 +215,7 @@ def _solve_balances(
     controls = [system.inputs.index(name) for name in problem.controls.values()]
     x = np.array([smoothed[name].values if name in smoothed else known[name] for name in model.states])
     x_noise = np.array([smoothed[name].noise if name in smoothed else 0 * times for name in model.states]).T
+    known = {**known, **{name: profile(times) for name, profile in shifted_profiles(model).items()}}
     u, p = np.array([known[name] for name in system.inputs]), [model.value_of(name) for name in system.parameters]
     slopes, noise = (np.array([getattr(smoothed[name], key) for name in solved]).T for key in ("slopes", "slope_noise"))
     covered = np.isfinite(x).all(axis=0)

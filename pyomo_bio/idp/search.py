@@ -113,8 +113,8 @@ class Search:
         self.batches.configure(block, integration, self.integrator, self._floors)
 
     def survey(self, columns: Array, grids: int = 0) -> Array:
-        """The objective of each column. The first `grids` become the state grids. All are put within the move limits."""
-        self.staging.limit_moves(columns)
+        """The objective of each column. The first `grids` become the state grids."""
+        self.staging.limit_moves(columns)  # every column comes by here, however it was made
         sweep = self.sweep
         sweep["columns"], sweep["objectives"], sweep["totals"] = columns, *np.empty((2, len(columns)))
         sweep["surveying"], sweep["grids"] = 1, grids

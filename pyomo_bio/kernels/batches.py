@@ -97,7 +97,8 @@ class Batches:
         self.values = np.array(values, dtype=float)
 
     def _lay_out_inputs(self, values: list[float], horizon: float, stretched: Mapping[str, Sequence[bool]]) -> None:
-        given = {name: self.model.value_of(name) for name in self.system.inputs}
+        shifted = {item.name: item for item in self.system.shifted}
+        given = {name: self.model.value_of(name) for name in self.system.inputs if name not in shifted}
         profiles = {name: item if isinstance(item, Profile) else Profile([0], [item]) for name, item in given.items()}
         self.knots: dict[str, range] = {}  # the marks of each input's profile
         for name, profile in profiles.items():
@@ -113,10 +114,22 @@ class Batches:
                 if k == 0 or time != profile.times[k - 1]:  # both sides of a jump share their time
                     values.append(time / horizon if stretches[len(knot_row)] else time)
                 knot_row.append(len(values) - 1)
+        knot_value = list(range(self._knot_values, self._knot_values + len(knot_row)))
+        knot_delay = [-1] * len(knot_row)  # the place of each knot's delay among the computed times
+        events = sum(function.numel_out(0) for function in self.system.event_times)
+        for name, item in shifted.items():  # it reads the rows of its source, and so follows any change of them
+            source, profiles[name] = self.knots[item.source], profiles[item.source]
+            self.knots[name] = range(len(knot_row), len(knot_row) + len(source))
+            knot_row += knot_row[source.start : source.stop]
+            knot_value += knot_value[source.start : source.stop]
+            stretches += stretches[source.start : source.stop]
+            knot_delay += [events + item.delay] * len(source)
         counts = [len(knots) for knots in self.knots.values()]
         self.knot_row = np.array(knot_row, dtype=int)
         self._inputs = {
             "knot_row": self.knot_row,
+            "knot_value": np.array(knot_value, dtype=int),
+            "knot_delay": np.array(knot_delay, dtype=int),
             "knot_stretches": np.array(stretches, dtype=int),
             "knot_input": np.repeat(np.arange(len(counts)), counts),
             "first_knot": np.cumsum([0, *counts]),
@@ -175,7 +188,6 @@ class Batches:
             watched=watched,
             carried=e.carried,
             computed_times=computed,
-            knot_values=self._knot_values,
             **self._inputs,
             **{name: e.batch.address(name) for name in e.kernels},
             **{name: places[name[4:]].start for name in BLOCK.names or () if name.startswith("row_")},

@@ -34,7 +34,7 @@ def _load_constants(b: Any) -> None:
             work[b.row_p + row, lane] = values[PARAMETERS + row, lane]
     for i in range(b.inputs):
         for lane in range(LANES):
-            work[b.row_u + i, lane] = values[b.knot_values + first_knot[i], lane]
+            work[b.row_u + i, lane] = values[integers(b.knot_value)[first_knot[i]], lane]
 
 
 @compiled
@@ -45,6 +45,8 @@ def _sort_marks(b: Any, lane: int) -> None:
     knots = len(knot_row)
     for j in range(knots):
         times[j] = values[knot_row[j], lane] * (values[HORIZON, lane] if stretches[j] else 1.0)
+        if integers(b.knot_delay)[j] >= 0:
+            times[j] += work[b.row_times + integers(b.knot_delay)[j], lane]
     for j in range(b.computed_times):
         time = work[b.row_times + j, lane]
         times[knots + j] = math.inf if math.isnan(time) else time
@@ -120,7 +122,7 @@ def _enter(b: Any, m: int) -> None:
         work[b.row_start, lane], work[b.row_end, lane] = edges[m, lane], edges[m + 1, lane]
     for i in range(b.inputs):
         for lane in range(LANES):
-            row = b.knot_values + left[m, i, lane]
+            row = integers(b.knot_value)[left[m, i, lane]]
             rise = values[row + 1, lane] - values[row, lane]
             work[b.row_u + i, lane] = values[row, lane] + share[m, i, lane] * rise
             work[b.row_slope + i, lane] = pace[m, i, lane] * rise

@@ -58,12 +58,12 @@ def lanes(*shape: int, dtype: type = float) -> Array:
 # computes (its events', then its switches'), then the sample times.
 BLOCK = layout(
     arrays="""
-        work values knot_row knot_stretches knot_input first_knot linear event_of sample_times
+        work values knot_row knot_value knot_delay knot_stretches knot_input first_knot linear event_of sample_times
         mark_times order piece marks first_mark segment_of counts busy edges left share pace
         trail samples peaks chords
     """,
     integers="""
-        states parameters inputs outputs watched carried computed_times knot_values segments recording with_chords
+        states parameters inputs outputs watched carried computed_times segments recording with_chords
         initial times jump settle trigger read begin prime step
         row_t row_h row_steps row_failed row_largest
         row_p row_given row_u row_slope row_start row_end row_span row_longest

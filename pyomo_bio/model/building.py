@@ -16,8 +16,7 @@ from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
 from pyomo_bio.errors import is_number
-from pyomo_bio.model.conditions import tested
-from pyomo_bio.model.expressions import OPERATIONS, Expression, split
+from pyomo_bio.model.expressions import OPERATIONS, Expression, split, tested
 
 _MOST_IN_A_ROW = 16  # pieces that are nested one in the other
 _NODES: dict[str, Callable[[tuple[Any, ...]], Expression]] = {

@@ -24,6 +24,8 @@ class Input:
     value: float | Profile | Expression
     bounds: tuple[float, float] = UNBOUNDED
     unit: str = ""
+    delay: Expression | None = None  # then `value` is a formula, which is taken so much earlier
+    before: Expression = 0.0  # the value until the delay has passed
 
     @property
     def is_formula(self) -> bool:

@@ -8,15 +8,8 @@ from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
 from pyomo_bio.errors import InputError, is_number
-from pyomo_bio.model.expressions import Expression, Operation, maximum, minimum
+from pyomo_bio.model.expressions import Expression, Operation, maximum, minimum, tested
 from pyomo_bio.model.parser import as_expression
-
-
-def tested(node: Expression) -> Expression:
-    """The comparison that the parser has turned into 1 or 0, or None."""
-    if isinstance(node, numeric.Expr_ifExpression) and all(map(is_number, node.args[1:])) and node.args[1:] == (1, 0):
-        return node.args[0]
-    return None
 
 
 def residual_of(equation: Expression) -> Expression:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pyomo.core.expr import relational_expr as relational
 
 from pyomo_bio.errors import InputError, is_number
-from pyomo_bio.model.expressions import Expression, to_casadi
+from pyomo_bio.model.expressions import CONSTANTS, Expression, to_casadi
 from pyomo_bio.model.parser import parse_comparisons
 
 if TYPE_CHECKING:
@@ -168,6 +168,8 @@ def _fixed_value(side: Expression, model: Model, varying: Collection[str]) -> fl
     def lookup(name: str) -> ca.SX:
         if name in model.parameters and name not in varying:
             return ca.SX(model.parameters[name].value)
+        if name in CONSTANTS and name not in model.names:
+            return ca.SX(CONSTANTS[name])
         if name not in expanded:
             expanded[name] = ca.SX.sym(name)
             if name in model.definitions:

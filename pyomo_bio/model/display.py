@@ -39,10 +39,15 @@ def _equation(name: str, state: State) -> str:
 
 def _values(declared: dict[str, Any]) -> pd.DataFrame:
     rows = [
-        (name, _shown(item.value), *(None if math.isinf(bound) else bound for bound in item.bounds), item.unit)
+        (name, _value(item), *(None if math.isinf(bound) else bound for bound in item.bounds), item.unit)
         for name, item in declared.items()
     ]
     return pd.DataFrame(rows, columns=["name", "value", "lower", "upper", "unit"])
+
+
+def _value(item: Any) -> float | str:
+    delay = getattr(item, "delay", None)
+    return _shown(item.value) if delay is None else f"{item.value}, delayed by {delay}"
 
 
 def _event(event: Event) -> tuple[str, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ Expression = Any  # a Pyomo expression or a number; Pyomo adds its operators at 
 Operation = Callable[..., Any]
 
 TIME = "t"
+CONSTANTS = {"pi": math.pi}  # for names that the model does not declare itself
 
 
 def symbol(name: str, number: float | None = None) -> Var:
@@ -42,6 +44,13 @@ def maximum(*terms: Expression) -> Expression:
 def where(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
     """`then` where the comparison `condition` holds, else `otherwise`."""
     return numeric.Expr_if(condition, then, otherwise)
+
+
+def tested(node: Expression) -> Expression:
+    """The comparison that the parser has turned into 1 or 0, or None."""
+    if isinstance(node, numeric.Expr_ifExpression) and all(map(is_number, node.args[1:])) and node.args[1:] == (1, 0):
+        return node.args[0]
+    return None
 
 
 def _power(base: Any, exponent: Any) -> Any:

@@ -17,6 +17,7 @@ from pyomo_bio.model.expressions import TIME, Expression, symbol
 from pyomo_bio.model.names import Bounds, Formula, Name, Symbolic, name_of
 from pyomo_bio.model.parser import KEYWORDS, as_expression
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.model.reactions import Vessel, add_feed, add_reaction, checked_species, coefficients
 from pyomo_bio.model.system import STOPPING_TIME, System
 
 
@@ -26,6 +27,9 @@ class Model:
     Each declaration returns a Pyomo symbol. Wherever an expression is asked for, text such as
     "mu_max*S/(K + S)" serves too, and may use names that are declared later.
     """
+
+    _vessel = Vessel()
+    _generated: frozenset[str] = frozenset()  # the states whose rates have terms from reactions or feeds
 
     def __init__(self, name: str = "model", *, time_unit: str = "") -> None:
         self.name, self.time_unit = name, time_unit
@@ -62,11 +66,23 @@ class Model:
             return self._declare(self.parameters, name, Parameter(finite(value), interval(bounds), unit))
 
     def input(
-        self, name: str, value: Formula | Profile | Mapping[str, Any] = 0.0, *, bounds: Bounds = None, unit: str = ""
+        self,
+        name: str,
+        value: Formula | Profile | Mapping[str, Any] = 0.0,
+        *,
+        bounds: Bounds = None,
+        unit: str = "",
+        delay: Formula | None = None,
+        before: Formula | None = None,
     ) -> Expression:
-        """Declare what the operator sets: a number, a Profile, or an expression of time."""
+        """Declare what the operator sets: a number, a Profile, or an expression of time.
+
+        With a `delay`, `value` names another input, or is a formula of inputs and time, and this input is that value
+        so much earlier. Until the delay has passed it is `before`, which is 0 by default.
+        """
         with located(f"inputs.{name}"):
-            return self._declare(self.inputs, name, Input(_input_value(value), interval(bounds), unit))
+            record = Input(_input_value(value), interval(bounds), unit)
+            return self._declare(self.inputs, name, _delayed(record, delay, before))
 
     def state(self, name: str, initial: Formula, *, nonnegative: bool = False, unit: str = "") -> Expression:
         """Declare a state. A nonnegative one is never seen below zero, and stops falling there."""
@@ -99,8 +115,39 @@ class Model:
         with located(f"states.{name}.rate"):
             if self.states[name].algebraic:
                 raise InputError(f"{name!r} is algebraic; give it an equation in place of a rate")
+            if name in self._generated:
+                raise InputError("this would drop the terms of its reactions and feeds; give it before those")
             self.states[name] = replace(self.states[name], rate=as_expression(expression))
         self._systems = {}
+
+    def reaction(self, name: str, equation: str, rate: Formula, *, unit: str = "") -> Expression:
+        """Add a reaction such as "2 S -> X" to the rates of its species, which are states and concentrations.
+
+        `rate` is per volume, and becomes the definition `name`. A coefficient may be a formula, as in "1/Y S -> X".
+        """
+        with located(f"reactions.{name}"):
+            with located("equation"):
+                made = {checked_species(self, key): value for key, value in coefficients(equation).items()}
+            with located("rate"):
+                record = Definition(as_expression(rate), unit)
+            declared = self._declare(self.definitions, name, record)
+        add_reaction(self, declared, made)
+        return declared
+
+    def feed(self, flow: Name, contents: Mapping[Any, Formula], *, volume: Name) -> None:
+        """Add a feed with these concentrations. Its `flow` dilutes every species of every reaction and feed.
+
+        It fills the `volume` if that is a state. A constant one overflows, as a chemostat does.
+        """
+        with located(f"feeds.{name_of(flow)}"):
+            self[name_of(flow)]
+            if not isinstance(contents, Mapping):
+                raise InputError(f"expected concentrations by species, as in {{'S': 200}}, not {contents!r:.80}")
+            checked = {}
+            for key, concentration in contents.items():
+                with located(name_of(key)):
+                    checked[checked_species(self, name_of(key))] = as_expression(concentration)
+            add_feed(self, name_of(flow), checked, name_of(volume))
 
     def equation(self, state: Name, equation: Formula) -> None:
         """Set the equation of an algebraic state: `a == b`, or an expression that is to be zero."""
@@ -149,13 +196,14 @@ class Model:
         for group in ("parameters", "inputs", "states", "definitions", "events", "regions", "problem"):
             setattr(other, group, copy.copy(getattr(self, group)))
         other._systems = self._systems  # values are no part of a System, so the copies can share them
+        other._generated = frozenset()  # methods replace whole rates in their copies
         for key, value in {**(values or {}), **named}.items():
             name = self.settable(key)
             with located(name):
                 if name in self.parameters:
                     other.parameters[name] = replace(self.parameters[name], value=finite(value))
                 elif name in self.inputs:
-                    other.inputs[name] = replace(self.inputs[name], value=_input_value(value))
+                    other.inputs[name] = replace(self.inputs[name], value=_input_value(value), delay=None)
                 else:
                     state = self.states[name]
                     other.states[name] = replace(state, initial=_initial_value(value, state.nonnegative))
@@ -264,7 +312,10 @@ def system_of(model: Model, integrands: Sequence[Expression] = ()) -> System:
     """The equations as CasADi functions. Building it checks the whole model."""
     formulas = [(name, str(item.value)) for name, item in model.inputs.items() if item.is_formula]
     starts = [(name, str(s.initial)) for name, s in model.states.items() if not isinstance(s.initial, float)]
-    key = (*formulas, *starts, *map(str, integrands))
+    delays = [
+        (name, str(item.delay), str(item.before)) for name, item in model.inputs.items() if item.delay is not None
+    ]
+    key = (*formulas, *delays, *starts, *map(str, integrands))
     if key not in model._systems:
         model._systems[key] = System(model, integrands)
     return model._systems[key]
@@ -285,6 +336,21 @@ def _input_value(value: Any) -> Any:
             raise unknown("key", key, ("times", "values", "interpolation"))
         return Profile(value.get("times", ()), value.get("values", ()), value.get("interpolation", "step"))
     return value if isinstance(value, Profile) else as_expression(value)
+
+
+def _delayed(record: Input, delay: Formula | None, before: Formula | None) -> Input:
+    if delay is None:
+        if before is not None:
+            raise InputError("this is the value until a delay has passed; add `delay`", "before")
+        return record
+    if not record.is_formula:
+        raise InputError("declare the undelayed input by itself, and give its name as this one's value", "delay")
+    with located("delay"):
+        length = as_expression(delay)
+        if isinstance(length, float) and length < 0:
+            raise InputError(f"a delay cannot be {length:g}; give 0 or more")
+    with located("before"):
+        return replace(record, delay=length, before=as_expression(0.0 if before is None else before))
 
 
 def _initial_value(value: Any, nonnegative: bool) -> Expression:

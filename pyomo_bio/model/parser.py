@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from pyomo.core import expr as pyomo_expr
 
 from pyomo_bio.errors import InputError, finite, is_number, unknown
 from pyomo_bio.model.expressions import Expression, maximum, minimum, symbol, where
+from pyomo_bio.model.names import Formula
+from pyomo_bio.model.tables import table
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
@@ -76,7 +78,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Expression], int, float]] = {
 class Parser:
     """Recursive descent; each method reads one level of precedence, from loosest to tightest."""
 
-    TOKEN = token_pattern(r"\*\*|<=|>=|==|!=|[-+*/^(),<>?:]")
+    TOKEN = token_pattern(r"\*\*|<=|>=|==|!=|[-+*/^(),<>?:\[\]]")
 
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
@@ -213,11 +215,26 @@ class Parser:
         return symbol(text)
 
     def call(self, name: str) -> Expression:
+        if name == "interp":
+            return self.table()
         if name not in _FUNCTIONS:
-            raise unknown("function", name, _FUNCTIONS)
+            raise unknown("function", name, [*_FUNCTIONS, "interp"])
         function, fewest, most = _FUNCTIONS[name]
         arguments = self.arguments(name, fewest, most)
         return function(*(arguments if function is _choose else map(_indicator, arguments)))
+
+    def table(self) -> Expression:
+        x, lists = _indicator(self.nested(self.conditional)), []
+        for _ in ("points", "values"):
+            if not (self.take(",") and self.take("[")):
+                raise self.expected("a list, as in interp(T, [20, 30], [0.1, 0.4])")
+            entries = [self.nested(self.conditional)]
+            while self.take(",") and self.next.text != "]":
+                entries.append(self.nested(self.conditional))
+            self.need("]")
+            lists.append(list(map(_indicator, entries)))
+        self.need(")")
+        return table(x, *lists)
 
     def arguments(self, name: str, fewest: int, most: float) -> list[Expression]:
         arguments = [self.nested(self.conditional)]
@@ -241,6 +258,17 @@ def as_expression(given: Expression) -> Expression:
         raise InputError(f"expected a number or an expression, not {given!r}")
     given = _indicator(given)
     return finite(given) if is_number(given) else given
+
+
+def interp(x: Formula, points: Iterable[float], values: Iterable[Formula]) -> Expression:
+    """A lookup table: straight lines through `values` at the rising `points`, and level beyond the first and last.
+
+    A value may be an expression, such as a parameter that is to be fitted.
+    """
+    for given in (points, values):
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            raise InputError(f"expected a table's points and its values as two lists, not {given!r:.80}")
+    return table(as_expression(x), points, map(as_expression, values))
 
 
 def parse_comparisons(text: str) -> list[tuple[Expression, str, Expression]]:

@@ -40,14 +40,14 @@ def held(model: Model) -> Model:
         return storable(substitute(expression, {TIME: model.begins}))
 
     other = model.with_definitions({name: stop(item.expression) for name, item in model.definitions.items()})
-    other.inputs = {name: replace(item, value=stop(item.value)) for name, item in model.inputs.items()}
+    other.inputs = {name: replace(item, value=stop(item.value), delay=None) for name, item in model.inputs.items()}
     for name, state in model.states.items():
         other.states[name] = replace(state, rate=stop(state.rate), residual=stop(state.residual))
     other.events = [
         replace(event, margin=stop(event.margin), changes={name: stop(new) for name, new in event.changes.items()})
         for event in model.events
     ]
-    return other if stopped else model
+    return other if stopped or any(item.delay is not None for item in model.inputs.values()) else model
 
 
 def after_steady_state(model: Model, settings: Mapping[str, Any]) -> Model:

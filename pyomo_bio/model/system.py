@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
-from pyomo_bio.errors import InputError, located, unknown
+from pyomo_bio.errors import InputError, located
 from pyomo_bio.model.algebra import Algebra
 from pyomo_bio.model.components import Event
-from pyomo_bio.model.expressions import OPERATIONS, TIME, Expression, Operation, to_casadi
+from pyomo_bio.model.delays import delay_of, delayed_inputs, delayed_value, shifted_inputs
+from pyomo_bio.model.expressions import OPERATIONS, TIME, Expression, Operation
+from pyomo_bio.model.scope import Scope
 
 if TYPE_CHECKING:
     from pyomo_bio.model.model import Model
@@ -29,46 +31,11 @@ def column(entries: Sequence[Any]) -> ca.SX:
     return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
 
 
-class _Scope:
-    """Gives names their CasADi values, expanding formulas on demand and noticing circles."""
-
-    def __init__(self, values: dict[str, ca.SX], operations: dict[str, Operation] = OPERATIONS) -> None:
-        self.values, self.operations = dict(values), operations
-        self.formulas: dict[str, tuple[str, Callable[[], ca.SX]]] = {}
-        self._open: list[str] = []
-
-    def add(self, name: str, key: str, expression: Expression, finish: Operation = lambda value: value) -> None:
-        self.formulas[name] = key, lambda: finish(self.translate(expression))
-
-    def translate(self, expression: Expression) -> ca.SX:
-        return to_casadi(expression, self.lookup, self.operations)
-
-    def lookup(self, name: str) -> ca.SX:
-        if name in self.values:
-            return self.values[name]
-        if name not in self.formulas:
-            raise unknown("name", name, {**self.values, **self.formulas})
-        key, expand = self.formulas[name]
-        if name in self._open:
-            circle = " -> ".join([*self._open[self._open.index(name) :], name])
-            raise InputError(f"{name!r} depends on itself ({circle}); break the circle", key)
-        self._open.append(name)
-        try:
-            self.values[name] = expand()
-        except InputError as error:
-            error.key = error.key or key
-            raise
-        except RecursionError:
-            raise InputError("definitions are nested too deeply; declare each before those that use it", key) from None
-        finally:
-            self._open.pop()
-        return self.values[name]
-
-
 class System:
     """The functions of a model, over time `t`, states `x`, parameters `p` and inputs `u`.
 
-    Each integrand is one more state, after the model's own. Inputs given as formulas are not in `u`.
+    Each integrand is one more state, after the model's own. Inputs given as formulas are not in `u`,
+    which ends with the `shifted` inputs that delayed ones read; `switch_times` begins with their delays.
     A comparison of `t` with a fixed time is made at `mid`, the middle of the current segment; its time is
     listed in `switch_times`, so that a segment ends there.
 
@@ -96,6 +63,9 @@ class System:
         self.parameters = list(model.parameters)
         self._stopping_time = model.stopping_time
         self.inputs = [name for name, item in model.inputs.items() if not item.is_formula]
+        self.shifted = shifted_inputs(model)
+        self.inputs += [item.name for item in self.shifted]
+        self._delayed = delayed_inputs(model)
         self.nonnegative = [state.nonnegative for state in model.states.values()] + [False] * len(integrands)
         self.algebraic = [index for index, state in enumerate(model.states.values()) if state.algebraic]
         self.bounds = [state.bounds for state in model.states.values()]  # of algebraic states
@@ -114,9 +84,10 @@ class System:
         self._plain = self._scope(OPERATIONS)
         for name in self._formulas:
             self._plain.lookup(name)
+        self._switches += [delay_of(item, self._plain) for item in self._delayed.values()]
         comparisons = {mark: self._compare(OPERATIONS[mark]) for mark in ("<", "<=")}
         roundings = {name: self._round(OPERATIONS[name]) for name in ("floor", "ceil")}
-        switching = self._scope({**OPERATIONS, **comparisons, **roundings})
+        switching = self._scope({**OPERATIONS, **comparisons, **roundings, "max": self._hinge})
         if self.algebraic:
             self._add_equations(model, switching)
         self._written_rate = self._rate(model, integrands, switching)
@@ -150,13 +121,29 @@ class System:
         change = inputs + len(self.inputs)
         return q[3:inputs, :], q[inputs:change, :], q[change : change + len(self.inputs), :]
 
-    def _scope(self, operations: dict[str, Operation], with_states: bool = True) -> _Scope:
+    def _scope(self, operations: dict[str, Operation], with_states: bool = True) -> Scope:
         groups = [(self.parameters, self._p), (self.inputs, self._u)] + [(self.states, self._x)] * with_states
         values = {name: vector[i] for names, vector in groups for i, name in enumerate(names) if name.isidentifier()}
-        scope = _Scope({**values, TIME: self._t}, operations)
+        shifted = {item: self._u[self.inputs.index(item.name)] for item in self.shifted}
+        values |= {item.name: value for item, value in shifted.items()}
+        scope = Scope({**values, TIME: self._t}, operations)
         for name, (key, expression) in self._formulas.items():
             scope.add(name, key, expression)
+        for name, record in self._delayed.items():
+            earlier = Scope(scope.values, operations)
+            for other, (key, expression) in self._formulas.items():
+                earlier.add(other, key, expression)
+            sources = {item.source: value for item, value in shifted.items() if item.delayed == name}
+            scope.formulas[name] = f"inputs.{name}", partial(delayed_value, record, scope, earlier, sources)
         return scope
+
+    def _hinge(self, *terms: ca.SX) -> ca.SX:
+        """`max`. Where it bends at a fixed time a segment ends, lest an integrator step over a table's pulse."""
+        if len(terms) == 2 and terms[1].is_zero() and ca.depends_on(terms[0], self._t):
+            slope, at_zero = ca.jacobian(terms[0], self._t), ca.substitute(terms[0], self._t, ca.SX(0))
+            if slope.is_constant() and at_zero.is_constant() and not slope.is_zero():
+                self._switches.append(-at_zero / slope)
+        return OPERATIONS["max"](*terms)
 
     def _compare(self, operation: Operation) -> Operation:
         def compare(*sides: ca.SX) -> ca.SX:
@@ -181,7 +168,7 @@ class System:
 
         return rounded
 
-    def _add_equations(self, model: Model, scope: _Scope) -> None:
+    def _add_equations(self, model: Model, scope: Scope) -> None:
         states = {name: state for name, state in model.states.items() if state.algebraic}
         residuals = []
         for name, state in states.items():
@@ -219,12 +206,14 @@ class System:
         """`x` with the algebraic states solved, under the conditions on time that hold just after `t`."""
         return self.settled(t, t + 1e-12 * ca.fabs(t) + 1e-100, x, self._p, self._u) if self.algebraic else x
 
-    def _rate(self, model: Model, integrands: Sequence[Expression], scope: _Scope) -> ca.Function:
+    def _rate(self, model: Model, integrands: Sequence[Expression], scope: Scope) -> ca.Function:
         rates = []
         for name, state in model.states.items():
             with located(f"states.{name}.rate"):
                 if state.rate is None and not state.algebraic:
-                    raise InputError(f"the state {name!r} has no rate; give it one, 0 if it only changes at events")
+                    raise InputError(
+                        f"the state {name!r} has no rate, reaction or feed; give it a rate, 0 if only events change it"
+                    )
                 rates.append(scope.translate(0 if state.algebraic else state.rate))
         rates += map(scope.translate, integrands)
         return ca.Function("rate", [self._t, self._mid, self._x, self._p, self._u], [ca.cse(column(rates))])

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError
+from pyomo_bio.model.delays import Shifted, is_shifted
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.model import system_of
 from pyomo_bio.model.profile import Profile, SymbolicProfile
@@ -48,7 +49,9 @@ class Recipe:
         integrands: Sequence[Expression] = (),
         start: Any = None,
     ) -> None:
-        settings = settings or {}
+        """Among the `settings`, a shifted input's name gives it a value in place of its source's."""
+        settings = dict(settings or {})
+        replaced = {name: settings.pop(name) for name in list(settings) if is_shifted(name)}
         symbolic = {name: value for name, value in settings.items() if isinstance(value, ca.SX | SymbolicProfile)}
         # A number stands in for each symbolic value, so that it replaces a formula as a number would.
         self.model = model = model.with_values({**settings, **dict.fromkeys(symbolic, 0.0)})
@@ -59,7 +62,12 @@ class Recipe:
             return symbolic[name] if name in symbolic else model.value_of(name)
 
         self.parameters = column([value(name) for name in self.system.parameters])
-        self.inputs = [value(name) for name in self.system.inputs]
+        sources = {item.name: item.source for item in self.system.shifted}
+        self.inputs = [value(sources.get(name, name)) for name in self.system.inputs]
+        switches = self._fixed_times(self.system.switch_times)
+        for item in self.system.shifted:
+            index = self.system.inputs.index(item.name)
+            self.inputs[index] = replaced.get(item.name, _later(self.inputs[index], switches[item.delay]))
         starts = [value(name) if name in model.states else 0.0 for name in self.system.states]
         known = [isinstance(item, float | ca.SX) for item in starts]
         self.given = column([item if flag else 0.0 for item, flag in zip(starts, known, strict=True)])
@@ -76,7 +84,7 @@ class Recipe:
             at = [self.system.due(event, time, model.begins) for time in self._fixed_times(times)]
             self.event_knots.append(range(len(knots), len(knots) + len(at)))
             knots += at
-        self.knots = column(knots + self._fixed_times(self.system.switch_times))
+        self.knots = column(knots + switches)
 
     def initial(self, inputs: ca.SX) -> ca.SX:
         """The initial states, given the inputs at the start."""
@@ -91,12 +99,39 @@ class Recipe:
     def _fixed_times(self, function: ca.Function) -> list[ca.SX]:
         if not function.numel_out(0):
             return []
-        changing = {index: ca.SX.sym("changing") for index in self.profile_knots}
+        profiles = [index for index, item in enumerate(self.inputs) if isinstance(item, Profile | SymbolicProfile)]
+        changing = {index: ca.SX.sym("changing") for index in profiles}
         times = function(self.parameters, column([changing.get(i, item) for i, item in enumerate(self.inputs)]))
         for index, placeholder in changing.items():
             if ca.depends_on(times, placeholder):
                 raise InputError(f"{self.system.inputs[index]!r} sets a time, so it must be constant, not a profile")
         return list(ca.vertsplit(times))
+
+
+def _later(value: Any, delay: ca.SX) -> Any:
+    if not isinstance(value, Profile | SymbolicProfile):
+        return value
+    return SymbolicProfile([time + delay for time in value.times], value.values, value.interpolation)
+
+
+def delays_of(model: Model) -> dict[Shifted, float]:
+    """Each shifted input's delay, at the model's own values."""
+    if not system_of(model).shifted:
+        return {}
+    recipe = Recipe(model, model.begins + 1.0)
+    times = recipe._fixed_times(recipe.system.switch_times)
+    return {item: float(times[item.delay]) for item in recipe.system.shifted}
+
+
+def shifted_profiles(model: Model) -> dict[str, Profile]:
+    """The course of each shifted input, at the model's own values."""
+    profiles = {}
+    for item, delay in delays_of(model).items():
+        value = model.value_of(item.source)
+        source = value if isinstance(value, Profile) else Profile([0.0], [value])
+        times = [source.times[0], *(time + delay for time in source.times)]
+        profiles[item.name] = Profile(times, [source.values[0], *source.values], source.interpolation)
+    return profiles
 
 
 @dataclass(frozen=True, eq=False)

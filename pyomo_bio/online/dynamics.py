@@ -13,9 +13,11 @@ from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.engine.simulation import Simulation
 from pyomo_bio.engine.steady_sampler import SteadySampler
+from pyomo_bio.model.delays import is_shifted
 from pyomo_bio.model.expressions import TIME, Expression
 from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.model.timeline import shifted_profiles
 from pyomo_bio.numeric import numeric
 from pyomo_bio.ode.layout import Side
 
@@ -88,10 +90,12 @@ class OutputReader:
     """Expressions at one moment. `values` must hold the names in `held`; the rest keep the model's values."""
 
     def __init__(self, model: Model, held: Sequence[str], expressions: Sequence[Expression]) -> None:
-        model = model.with_values(dict.fromkeys(held, 0.0))
+        model = model.with_values({name: 0.0 for name in held if not is_shifted(name)})
         system = system_of(model)
         self.columns = ["t", *system.states, *system.parameters, *system.inputs]
-        self._given = {name: model.value_of(name) for name in (*system.parameters, *system.inputs)}
+        shifted = shifted_profiles(model)
+        names = (*system.parameters, *system.inputs)
+        self._given = {name: shifted[name] if name in shifted else model.value_of(name) for name in names}
         self._count = len(expressions)
         output = system.output(expressions)
         t, x, p, u = output.sx_in()

@@ -17,6 +17,7 @@ from pyomo_bio.model.constraints import Constraint
 from pyomo_bio.model.decisions import HORIZON, initial_values
 from pyomo_bio.model.expressions import TIME, Expression
 from pyomo_bio.model.model import Model
+from pyomo_bio.online.delay_lines import DelayLines, require_fixed_delays
 from pyomo_bio.online.disturbance import Disturbances, Realization, check_disturbances
 from pyomo_bio.online.dynamics import LOOKS, OutputReader, Stepper, largest_values
 from pyomo_bio.online.plan import SAME_MOMENT
@@ -66,6 +67,7 @@ class Loop:
         with located("measurements"):
             self._measured = [plant[name] for name in self._sensors]
         check_disturbances(plant, self._disturbances, longest_batch(operation))
+        require_fixed_delays(plant, self._disturbances)
         self._shown = list(dict.fromkeys([*plant.states, *plant.inputs, *self._sensors, *self._disturbances]))
         self._watched = [plant[name] for name in self._shown]
         for constraint in operation.constraints:
@@ -97,6 +99,8 @@ class Loop:
 
         time, sample, integral, due = 0.0, 0, 0.0, 0.0
         inputs: dict[str, float] = {}
+        lines: DelayLines | None = None
+        constants = {name: item.value for name, item in plant.inputs.items() if isinstance(item.value, float)}
         times, rows, read, estimates = [], [], [], []
         for _ in range(MAX_STEPS):
             sampled = sample < len(self._samples) and self._samples[sample] <= time + tiny
@@ -115,6 +119,14 @@ class Loop:
                 stop = time + (stop - time) / math.ceil((stop - time) * _LEAST_STEPS / end)
             stop = end if end - stop <= tiny else float(stop)
             values = fixed | realization.values((time + stop) / 2, inputs)
+            if (
+                lines is None
+            ):  # for the inputs that the controller has set, and the constant ones, which it may set later
+                lines = DelayLines(plant.with_values(values), constants | values, tiny)
+            lines.send(time, constants | values)
+            arrival = lines.next_arrival(time)
+            stop = arrival if arrival < stop - tiny else stop
+            values |= lines.arriving(time)
             step = self._tools(values)[0](time, stop, states, values)
             times.append(time + (stop - time) * LOOKS)
             rows.append(step.watched)

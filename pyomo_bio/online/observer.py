@@ -20,6 +20,7 @@ from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.names import names_of
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.online.delay_lines import DelayLines, require_fixed_delays
 from pyomo_bio.online.disturbance import Disturbances, check_disturbances
 from pyomo_bio.online.dynamics import OutputReader, Stepper, largest_values
 from pyomo_bio.online.plan import SAME_MOMENT, OperatingPlan
@@ -85,7 +86,8 @@ class Observer:
         self.estimator, self.plan = estimator, plan
         self.model = model = plan.operation.model.with_values(plan.setup)
         self.parameters = list(estimator.parameters)
-        self.held = [*self.parameters, *plan.inputs]
+        require_fixed_delays(model, self.parameters)
+        self.held = [*self.parameters, *plan.inputs, *self._empty_lines().sources]
         self.sizes = largest_values(plan.simulation())
         self.sizes |= {name: abs(item.value) or 1.0 for name, item in model.parameters.items()}
         start = initial_values(model.with_values(plan.inputs), plan.horizon)
@@ -93,12 +95,18 @@ class Observer:
         self._prepare()
         self.start()
 
+    def _empty_lines(self) -> DelayLines:
+        model = self.model.with_values(self.plan.inputs)
+        return DelayLines(model, self.plan.inputs, SAME_MOMENT * self.plan.horizon)
+
     def _prepare(self) -> None:
         self._stepper = Stepper(self.model, self.held, self.sizes)
 
     def start(self) -> None:
         self.time, self.states = 0.0, self._initial.copy()
         self.values = {name: self.model.value_of(name) for name in self.parameters} | self.plan.at(0.0)[0]
+        self.lines = self._empty_lines()
+        self.values |= self.lines.arriving(0.0)
         self._state_covariance = np.zeros((len(self.states),) * 2)
 
     @property
@@ -123,6 +131,13 @@ class Observer:
             if not (value is None or is_number(value)):
                 raise InputError(f"expected a number, not {value!r}", f"measurements.{name}")
         readings = {name: value for name, value in measurements.items() if value is not None and np.isfinite(value)}
+        if time - self.time > SAME_MOMENT * self.plan.horizon / 2:
+            self.lines.send(self.time, self.values)
+            self.values |= self.lines.arriving(self.time)
+            while (arrival := self.lines.next_arrival(self.time)) < time - SAME_MOMENT * self.plan.horizon:
+                start, self.time = self.time, arrival
+                self._advance(start, {})
+                self.values |= self.lines.arriving(arrival)
         start, self.time = self.time, max(time, self.time)
         self._advance(start if time - start > SAME_MOMENT * self.plan.horizon / 2 else None, readings)
         return readings

@@ -13,6 +13,7 @@ from pyomo_bio.errors import InputError, finite, located, positive
 from pyomo_bio.model.constraints import Constraint, as_constraints
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.names import name_of
+from pyomo_bio.model.timeline import delays_of
 from pyomo_bio.online.dynamics import OutputReader
 from pyomo_bio.online.plan import OperatingPlan
 from pyomo_bio.optimization.arcs import FoundArc, Structure
@@ -82,15 +83,17 @@ def derived_policy(
     """
     simulation, operation, measured = plan.simulation(), plan.operation, list(measured)
     constraints = {constraint.text: constraint for constraint in operation.path}
+    delayed = {item.source for item in delays_of(operation.applied(plan.vector)[0])}
     arcs: list[Arc] = []
     switching: dict[str, float] = {}
     for name, group in groupby(structure.arcs, lambda arc: arc.input):
         found = list(group)
         for number, arc in enumerate(found, 1):
             setting: dict[str, Any] = {"value": arc.kind}
-            if arc.kind == "path":
+            # Loops are tuned for an input that acts at once, so a delayed one follows the plan.
+            if arc.kind == "path" and name not in delayed:
                 setting = {"track": constraints[arc.limit or ""]}
-            elif arc.kind in ("compromise", "move"):
+            elif arc.kind not in ("lower", "upper"):
                 state = _fed_state(plan, arc, measured)
                 key = f"{name}_level_{number}"
                 switching[key] = (arc.steady or {})[state] if state else 1.0

@@ -45,10 +45,12 @@ class _Remainder:
         data = self._data(observer, np.zeros(len(operation.constraints)))
         now, *known = ca.vertsplit(program.variables("the estimate", data, data, data, scale=1.0))
         margins = [known.pop(0) for _ in operation.constraints]
+        under_way = [known.pop() for _ in range(observer.lines.under_way(0.0).size)][::-1]
         for name, value in settings.items():
             if isinstance(value, SymbolicProfile):
                 times = [ca.fmax(knot, now) for knot in value.times]
                 settings[name] = SymbolicProfile(times, value.values, value.interpolation)
+        settings |= observer.lines.continued(under_way, now, settings)
         settings.update(zip([*model.states, *observer.parameters], known, strict=True))
         batch = program.trajectory(model, horizon, settings, integrands=operation.integrands, start=now)
         program.minimize(operation.sign * operation.objective(batch))
@@ -66,7 +68,14 @@ class _Remainder:
 
     @staticmethod
     def _data(observer: Observer, margins: Array) -> list[float]:
-        return [observer.time, *margins, *observer.states, *(observer.values[name] for name in observer.parameters)]
+        parameters = [observer.values[name] for name in observer.parameters]
+        return [
+            observer.time,
+            *margins,
+            *observer.states,
+            *parameters,
+            *observer.lines.under_way(observer.time).ravel(),
+        ]
 
     def solve(
         self, plan: OperatingPlan, observer: Observer, limiter: MoveLimiter, seconds: float

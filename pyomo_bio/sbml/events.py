@@ -9,8 +9,8 @@ from pyomo.core.expr import relational_expr as relational
 from pyomo_bio.errors import InputError, is_number
 from pyomo_bio.model.building import build, fold, product, storable
 from pyomo_bio.model.components import Event
-from pyomo_bio.model.conditions import exact_margin, tested
-from pyomo_bio.model.expressions import TIME, Expression, symbol
+from pyomo_bio.model.conditions import exact_margin
+from pyomo_bio.model.expressions import TIME, Expression, symbol, tested
 from pyomo_bio.model.model import Model
 from pyomo_bio.sbml.equations import Equations
 from pyomo_bio.sbml.network import SbmlEvent

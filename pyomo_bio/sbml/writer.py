@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_bio.errors import InputError, is_number
-from pyomo_bio.model.building import build, choose, fold, names_in, piecewise, substitute, total
-from pyomo_bio.model.components import Event
-from pyomo_bio.model.conditions import tested
-from pyomo_bio.model.expressions import TIME, Expression, symbol
+from pyomo_bio.model.building import build, choose, fold, names_in, piecewise, storable, substitute, total
+from pyomo_bio.model.components import Event, Input
+from pyomo_bio.model.expressions import CONSTANTS, TIME, Expression, symbol, tested
 from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.model.scope import names_behind
 from pyomo_bio.sbml.document import optional
 from pyomo_bio.sbml.events import may_coincide
 from pyomo_bio.sbml.network import SECONDS
@@ -77,7 +77,7 @@ class _Writer:
         for name, parameter in model.parameters.items():
             self._declare(name, parameter.value, constant=True)
         for name, item in model.inputs.items():
-            events += self._add_input(name, item.value)
+            events += self._add_input(name, item.value) if item.delay is None else self._add_delayed(name, item)
         for name, definition in model.definitions.items():
             self._declare(name)
             self._add_rule(self.target.createAssignmentRule(), name, self._seeing(definition.expression))
@@ -127,9 +127,34 @@ class _Writer:
             self._declare(name, value, constant=True)
         else:
             self._declare(name)
-            formula = _ramps(value) if isinstance(value, Profile) else self._seeing(value)
+            formula = _pieces(value) if isinstance(value, Profile) else self._seeing(value)
             self._add_rule(self.target.createAssignmentRule(), name, formula)
         return []
+
+    def _add_delayed(self, name: str, item: Input) -> list[Event]:
+        """Spelt out with the source's present values, since few simulators take SBML's own `delay`."""
+        source = self.model.inputs.get(str(item.value))  # None for a formula
+        delay = item.delay if is_number(item.delay) else build("max", item.delay, 0.0)
+        profile = source.value if source else None
+        if isinstance(profile, Profile) and profile.interpolation == "step" and is_number(item.before):
+            self._declare(name, choose(build("<", 0.0, delay), item.before, float(profile(0.0))))
+            steps = {time: float(profile(time)) for time in (0.0, *profile.times) if time >= 0}
+            return [Event((total([time, delay]),), {name: level}, read_after=True) for time, level in steps.items()]
+        earlier = substitute(self._of_time(item.value), {TIME: total([symbol(TIME), build("negation", delay)])})
+        return self._add_input(name, storable(choose(build("<", symbol(TIME), delay), item.before, earlier)))
+
+    def _of_time(self, expression: Expression) -> Expression:
+        """With formulas of time in place of all definitions and changing inputs."""
+        model, spelt_out = self.model, {}
+        for name in names_in(expression):
+            value = model.inputs[name].value if name in model.inputs else None
+            if isinstance(value, Profile):
+                spelt_out[name] = _pieces(value)
+            elif name in model.definitions:
+                spelt_out[name] = self._of_time(model.definitions[name].expression)
+            elif value is not None and not is_number(value):
+                spelt_out[name] = self._of_time(value)
+        return substitute(expression, spelt_out)
 
     def _add_state(self, name: str) -> None:
         state = self.model.states[name]
@@ -174,14 +199,7 @@ class _Writer:
         )
 
     def _reads(self, changes: Mapping[str, Expression]) -> set[str]:
-        formulas = {name: item.expression for name, item in self.model.definitions.items()}
-        formulas |= {name: item.value for name, item in self.model.inputs.items() if item.is_formula}
-        found, waiting = set[str](), list(changes.values())
-        while waiting:
-            new = names_in(waiting.pop()) - found
-            found |= new
-            waiting += [formulas[name] for name in new if name in formulas]
-        return found
+        return names_behind(self.model, changes.values())
 
     def _seeing(self, expression: Expression) -> Expression:
         return substitute(expression, self.seen)
@@ -210,6 +228,8 @@ class _Writer:
         return node
 
     def _name(self, variable: Expression) -> Any:
+        if variable.name not in self.model.names:
+            return self._number(CONSTANTS[variable.name])
         node = self._node("NAME_TIME" if variable.name == TIME else "NAME")
         node.setName("time" if variable.name == TIME else variable.name)
         return node
@@ -226,14 +246,15 @@ def _one_by_one(event: Event) -> list[Event]:
     return [Event((time,), event.changes, None, event.read_after, event.at_start) for time in event.times]
 
 
-def _ramps(profile: Profile) -> Expression:
-    """A linear profile as a formula of time."""
+def _pieces(profile: Profile) -> Expression:
+    """A profile as a formula of time."""
     parts: list[Expression] = []
     time = symbol(TIME)
     for k in range(len(profile.times) - 1):
         start, stop = profile.times[k : k + 2]
         if stop > start:
-            slope = (profile.values[k + 1] - profile.values[k]) / (stop - start)
+            rise = profile.values[k + 1] - profile.values[k] if profile.interpolation == "linear" else 0.0
+            slope = rise / (stop - start)
             line = total([profile.values[k], build("product", slope, total([time, -start]))])
             parts += [line, build("<", time, stop)]
     return piecewise([*parts, profile.values[-1]])

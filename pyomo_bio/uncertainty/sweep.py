@@ -11,7 +11,8 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.kernels.batches import Batches
 from pyomo_bio.kernels.ensemble import Ensemble, in_chunks, thread_count
-from pyomo_bio.model.expressions import Expression
+from pyomo_bio.model.delays import is_shifted
+from pyomo_bio.model.expressions import Expression, symbol
 from pyomo_bio.model.profile import Profile, SymbolicProfile
 from pyomo_bio.model.system import column
 from pyomo_bio.numeric import NumericFunction, numeric
@@ -88,6 +89,8 @@ class _Member:
                 settings[name] = recipe.given[index]
         profiles = {}
         for name, item in zip(system.inputs, recipe.inputs, strict=True):
+            if is_shifted(name):
+                continue
             if isinstance(item, Profile | SymbolicProfile):
                 profiles[name] = item
             settings[name] = column(item.values if name in profiles else [item])
@@ -101,7 +104,7 @@ class _Member:
         batches = Batches(
             model.with_values(typical),
             float(recipe.end),
-            outputs=[model[name] for name in (*model.states, *system.inputs)],
+            outputs=[symbol(name) for name in (*model.states, *system.inputs)],
             times=[float(time) for time in trajectory.times],
             integrands=integrands,
             watched=watched,

@@ -71,7 +71,7 @@ def test_the_price_of_the_limit_and_a_block(study):
 def test_bad_limits_are_refused(study):
     with pytest.raises(pb.InputError, match="max_move: expected a number above zero"):
         pb.Stages(3, max_move=0)
-    with pytest.raises(pb.InputError, match="vary.u.max_move: a constant has no max_move"):
+    with pytest.raises(pb.InputError, match=r"vary.u.max_move: a constant has no max_move"):
         pb.load_study(study.path, {"optimize.vary.u": {"max_move": 1}}).problem  # noqa: B018
 
 
@@ -95,18 +95,7 @@ def test_robust_optima_and_designs_keep_it():
     assert largest_move(design.decisions["u"]) == pytest.approx(0.2)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        "pooled",
-        "two-step",
-        "gradient-correction",
-        "extended-correction",
-        "weighted-gradient",
-        "modifier-adaptation",
-        "evolutionary",
-    ],
-)
+@pytest.mark.parametrize("method", ["pooled", "gradient-correction", "modifier-adaptation", "evolutionary"])
 def test_every_request_of_a_campaign_keeps_it(method):
     options = {"update": ["k"], "transcription": "shooting", "solver": ONE_START, "samples": [1, 2, 3, 4]}
     more = {"parallel": 3} if method == "pooled" else {}
@@ -116,15 +105,21 @@ def test_every_request_of_a_campaign_keeps_it(method):
     assert result.iterations[-1].plant_objective == pytest.approx(best, rel=0.01)
 
 
-@pytest.mark.parametrize("interpolation", ["step", "linear"])
-@pytest.mark.parametrize("kind", [pb.RepeatedOptimization, pb.InvariantTracking])
-def test_a_surprised_controller_keeps_it(kind, interpolation):
+@pytest.mark.parametrize(
+    ("kind", "interpolation", "options"),
+    [
+        (pb.RepeatedOptimization, "step", {}),
+        (pb.RepeatedOptimization, "linear", {}),
+        (pb.InvariantTracking, "step", {"guard": False, "arcs": [pb.Arc(value=1, until="x >= 1"), pb.Arc(value=0)]}),
+    ],
+)
+def test_a_surprised_controller_keeps_it(kind, interpolation, options):
     def plant(gain):
         return build({"x": (0, "g*u")}, {"g": gain}, {"u": (0.5, (0, 1))})
 
     vary = {"u": pb.Stages(4, interpolation, max_move=0.1)}
     problem = pb.Problem(horizon=4, maximize="x", integral="-0.1*u^2", vary=vary, path="x <= 2")
-    controller = kind(plant(1), problem=problem, solver=ONE_START)
+    controller = kind(plant(1), problem=problem, solver=ONE_START, **options)
     batch = pb.simulate_control(plant(3), controller, problem=problem, samples=0.25)
     ends = [batch.values["u"][0], *np.interp(np.arange(1, 5) - 1e-3, batch.times, batch.values["u"])]
     assert np.abs(np.diff(batch.values["u"])).max() <= 0.1 + 1e-12

@@ -50,7 +50,7 @@ def test_use_overrides_by_name_and_a_number_changes_only_the_value(tmp_path):
         ("model.parameters.Y.bound=[0,1]", "model.parameters.Y.bound: unknown key 'bound'; did you mean 'bounds'"),
         ("model.parameters.Y=true", "model.parameters.Y.value: expected a number"),
         ("model.states.X.rate=mu*Z", "model.states.X.rate: unknown name 'Z'"),
-        ("model.states.Z.initial=1", "model.states.Z.rate: this key is missing"),
+        ("model.states.Z.initial=1", "model.states.Z.rate: the state 'Z' has no rate"),
         ("model.definitions.D=F/", "model.definitions.D: expected a number, a name"),
         ("model.events=[{at=[1],set={s=1}}]", r"model.events\[1\].set.s: unknown state 's'; did you mean 'S'"),
         ("model.use=monood", "model.use: unknown study file or library study 'monood'; did you mean 'monod'"),

@@ -10,11 +10,12 @@ import pyomo.core as pyo
 from scipy.ndimage import median_filter
 
 from pyomo_bio.campaign.batch import Batch
-from pyomo_bio.campaign.pooled.structure import kinetic_states, names_behind, names_fixed_at_start, names_in_rates
+from pyomo_bio.campaign.pooled.structure import kinetic_states, names_fixed_at_start, names_in_rates
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.engine.simulation import Simulation, simulate
 from pyomo_bio.model.expressions import TIME, Expression, substitute, symbols_in
 from pyomo_bio.model.model import Model
+from pyomo_bio.model.scope import names_behind
 
 # Each source adds a weight to every rate, so these bound the fit's size.
 MOST_STATES = 6

@@ -8,8 +8,9 @@ import casadi as ca
 import numpy as np
 
 from pyomo_bio.campaign.setup import Setup
-from pyomo_bio.model.expressions import Expression, symbols_in
+from pyomo_bio.model.delays import delayed_inputs
 from pyomo_bio.model.model import Model, system_of
+from pyomo_bio.model.scope import names_behind
 
 
 def free_parameters(setup: Setup) -> list[str]:
@@ -23,26 +24,14 @@ def free_parameters(setup: Setup) -> list[str]:
     return marked or [name for name in room if model.value_of(name)]
 
 
-def names_behind(model: Model, expressions: Iterable[Expression]) -> set[str]:
-    """All names that the expressions use, directly or through definitions and inputs' formulas."""
-    formulas = {name: item.expression for name, item in model.definitions.items()}
-    formulas |= {name: item.value for name, item in model.inputs.items() if item.is_formula}
-    found: set[str] = set()
-    waiting = [expression for expression in expressions if expression is not None]
-    while waiting:
-        new = symbols_in(waiting.pop()) - found
-        found |= new
-        waiting += [formulas[name] for name in new if name in formulas]
-    return found
-
-
 def names_in_rates(model: Model, states: Iterable[str]) -> set[str]:
     return names_behind(model, [model.states[name].rate for name in states])
 
 
 def names_fixed_at_start(model: Model) -> set[str]:
-    """The names behind initial values and events' times, which cannot depend on the course of the batch."""
+    """The names behind initial values, events' times and delays, which cannot depend on the course of the batch."""
     times = [time for event in model.events for time in event.times]
+    times += [part for item in delayed_inputs(model).values() for part in (item.delay, item.value)]
     return names_behind(model, [*(state.initial for state in model.states.values()), *times])
 
 

@@ -13,7 +13,6 @@ from pyomo_bio.caveats import stored_warnings
 from pyomo_bio.errors import InputError, located, unknown
 from pyomo_bio.model.components import Event
 from pyomo_bio.model.model import Model, system_of
-from pyomo_bio.sbml.feeds import Feeds
 from pyomo_bio.sbml.reader import read_sbml
 from pyomo_bio.study import document
 from pyomo_bio.study.document import MAIN_KEY, full_entry
@@ -28,11 +27,19 @@ class _Event(Table):
     set: dict[str, _Formula]
 
 
+class _Reaction(Table):
+    equation: str
+    rate: _Formula
+    unit: str = ""
+
+
 class Spec(Table):
     use: str | None = None
     name: str | None = None
     time_unit: str = ""
-    feeds: dict[str, dict[str, float]] = {}
+    feeds: dict[str, dict[str, float | str]] = {}
+    volume: str | None = None
+    reactions: dict[str, dict[str, Any]] = {}
     learned: str | None = None
     stay_in_regions: bool | None = None
     parameters: dict[str, Any] = {}
@@ -52,6 +59,8 @@ class _Input(Table):
     value: Any = 0.0
     bounds: Pair | None = None
     unit: str = ""
+    delay: _Formula | None = None
+    before: _Formula | None = None
 
 
 class _Definition(Table):
@@ -61,7 +70,7 @@ class _Definition(Table):
 
 class _State(Table):
     initial: _Formula
-    rate: _Formula
+    rate: _Formula | None = None
     nonnegative: bool = False
     unit: str = ""
 
@@ -76,19 +85,22 @@ class _Algebraic(Table):
 def merged(spec: Spec, path: Path, own: dict[str, Any] | None = None, users: tuple[Path, ...] = ()) -> dict[str, Any]:
     """A model's table with `use` resolved, and each entry in its full form. `use = "model"` takes `own`."""
     base: dict[str, Any] = {"name": path.stem, "events": [], "learned": {}, **{group: {} for group in MAIN_KEY}}
-    if spec.feeds and not document.is_sbml(Path(spec.use or "")):
-        raise InputError("feeds are added to the SBML file that `use` names; write others into the rates", "feeds")
+    feeds_sbml = document.is_sbml(Path(spec.use or ""))  # its reader adds them, to the compartments that it knows
     if spec.use == "model" and own is not None:
         base = own
     elif spec.use is not None:
-        base = _used(spec.use, path, users, spec.feeds)
-    table = {**base, **spec.given("use", "feeds", "learned", *MAIN_KEY)}
+        base = _used(spec.use, path, users, spec.feeds if feeds_sbml else {})
+    table = {**base, **spec.given("use", "feeds", "reactions", "learned", *MAIN_KEY)}
+    for group, own_entries in (("reactions", spec.reactions), ("feeds", {} if feeds_sbml else spec.feeds)):
+        table[group] = dict(base.get(group, {}))
+        for name, entry in own_entries.items():
+            table[group][name] = {**table[group].get(name, {}), **entry}
     for group in MAIN_KEY:
         moved = {name for other in MAIN_KEY if other != group for name in getattr(spec, other)}
         table[group] = {name: entry for name, entry in base[group].items() if name not in moved}
         for name, entry in getattr(spec, group).items():
             table[group][name] = {**base[group].get(name, {}), **full_entry(group, entry)}
-    redefined = {name for group in MAIN_KEY for name in getattr(spec, group)}
+    redefined = {name for group in (*MAIN_KEY, "reactions") for name in getattr(spec, group)}
     table["learned"] = {name: rate for name, rate in base["learned"].items() if name not in redefined}
     table["regions"] = {name: limits for name, limits in base.get("regions", {}).items() if name not in redefined}
     if spec.learned is not None:
@@ -116,7 +128,7 @@ def _add_learned(table: dict[str, Any], path: Path) -> None:
         table[group][name] = {**table[group][name], MAIN_KEY[group]: value}
 
 
-def _used(name: str, user: Path, users: tuple[Path, ...], feeds: Feeds) -> dict[str, Any]:
+def _used(name: str, user: Path, users: tuple[Path, ...], feeds: dict[str, Any]) -> dict[str, Any]:
     with located("use"):
         path = document.find(name, user.parent)
         if path.resolve() in users:
@@ -143,6 +155,9 @@ def _table_of(model: Model) -> dict[str, Any]:
     def valued(item: Any) -> dict[str, Any]:
         return {"value": item.value, "bounds": list(item.bounds), "unit": item.unit}
 
+    def delayed(item: Any) -> dict[str, Any]:
+        return {} if item.delay is None else {"delay": item.delay, "before": item.before}
+
     def state(item: Any) -> dict[str, Any]:
         if item.algebraic:
             return {"initial": item.initial, "equation": item.residual, "bounds": list(item.bounds), "unit": item.unit}
@@ -153,10 +168,11 @@ def _table_of(model: Model) -> dict[str, Any]:
         "name": model.name,
         "time_unit": model.time_unit,
         "parameters": {name: valued(item) for name, item in model.parameters.items()},
-        "inputs": {name: valued(item) for name, item in model.inputs.items()},
+        "inputs": {name: {**valued(item), **delayed(item)} for name, item in model.inputs.items()},
         "definitions": {name: vars(item) for name, item in model.definitions.items()},
         "states": {name: state(item) for name, item in model.states.items()},
         "events": list(model.events),
+        "vessel": model._vessel,
         "learned": {},
         "regions": model.regions,
         "warnings": model.warnings,
@@ -166,7 +182,8 @@ def _table_of(model: Model) -> dict[str, Any]:
 
 def refuse_idle(table: dict[str, Any], added: list[tuple[str, str]], tables: dict[str, Any]) -> None:
     """An override of a name that does not exist would quietly add a value that nothing reads."""
-    words = set(re.findall(r"\w+", " ".join(_texts([tables, {key: table[key] for key in (*MAIN_KEY, "events")}]))))
+    stated = [table[key] for key in (*MAIN_KEY, "events", "reactions", "feeds")]
+    words = {*re.findall(r"\w+", " ".join(_texts([tables, stated]))), *table["feeds"]}
     for group, name in added:
         if name not in words:
             raise unknown(group[:-1], name, [other for other in table[group] if other != name], f"{group}.{name}")
@@ -201,7 +218,17 @@ def build(table: dict[str, Any]) -> Model:
         if "equation" in given:
             model.equation(model.algebraic(name, **entry.given("equation")), entry.equation)
         else:
-            model.rate(model.state(name, **entry.given("rate")), entry.rate)
+            model.state(name, **entry.given("rate"))
+            if entry.rate is not None:
+                model.rate(name, entry.rate)
+    model._vessel = table.get("vessel", model._vessel)
+    for name, entry in entries("reactions", _Reaction):
+        model.reaction(name, **entry.given())
+    for flow, contents in table["feeds"].items():
+        volume = table.get("volume") or model._vessel.volume
+        if not volume:
+            raise InputError('a feed needs the name of the vessel\'s volume; add one such as volume = "V"', "volume")
+        model.feed(flow, contents, volume=volume)
     for event in table["events"]:
         if isinstance(event, Event):  # from a Python or SBML file
             for name in event.changes.keys() - model.states.keys():
