@@ -60,6 +60,8 @@ from .online.policy import Arc as Arc
 from .online.repeated import RepeatedOptimization as RepeatedOptimization
 from .online.result import ControlledBatch as ControlledBatch
 from .online.tracking import InvariantTracking as InvariantTracking
+from .optimization.front import front as front
+from .optimization.front_result import Front as Front
 from .optimization.optimize import optimize as optimize
 from .optimization.problem import Problem as Problem
 from .optimization.result import Optimum as Optimum

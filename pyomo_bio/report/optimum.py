@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pyomo_bio.optimization.front_result import Front
 from pyomo_bio.optimization.operation import Outcome, limits_frame
 from pyomo_bio.optimization.result import Optimum
 from pyomo_bio.report.report import Part, verification_facts
@@ -36,6 +37,16 @@ def optimum_part(result: Optimum) -> Part:
         notes=[result.structure.note] if result.structure.note else [],
         long_tables={"trajectory": lambda: result.simulate().to_frame(), "arcs": result.structure.to_frame},
         figures={"optimum": result.plot},
+    )
+
+
+def front_part(result: Front) -> Part:
+    return Part(
+        f"The trade-off between {' and '.join(result.names)}",
+        facts={"Points": len(result.points)},
+        tables={"front": result.to_frame(), "recipes": result.recipes()},
+        notes=list(result.notes),
+        figures={"front": result.plot},
     )
 
 

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pyomo_bio.estimation.result import Fit
     from pyomo_bio.hybrid.result import Hybrid
     from pyomo_bio.online.comparison import ControlComparison
+    from pyomo_bio.optimization.front_result import Front
     from pyomo_bio.optimization.problem import Problem
     from pyomo_bio.optimization.result import Optimum
     from pyomo_bio.robust.result import RobustOptimum
@@ -72,6 +73,8 @@ class Study:
     def run(self, task: Literal["fit"], *, seed: int = 0, **options: Any) -> Fit: ...
     @overload
     def run(self, task: Literal["optimize"], *, seed: int = 0, **options: Any) -> Optimum: ...
+    @overload
+    def run(self, task: Literal["front"], *, seed: int = 0, **options: Any) -> Front: ...
     @overload
     def run(self, task: Literal["design"], *, seed: int = 0, **options: Any) -> Design: ...
     @overload
