@@ -17,6 +17,7 @@ from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InputError, SolveError, finite, located, unknown, whole
 from pyomo_bio.model.constraints import Constraint, as_constraints
+from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.ode.layout import Side
 from pyomo_bio.ode.trajectory import Trajectory
 from pyomo_bio.optimization.operation import Operation
@@ -125,6 +126,7 @@ class RobustProblem:
         threads: int | None,
     ) -> None:
         self.operation, self.threads = operation, threads
+        self.tuning_points = _TUNING_POINTS
         self.samples, self.seed = whole(samples, "samples", 100, MAX_SAMPLES), checked_seed(seed)
         self.joint, self.disturbances = for_model(uncertain, operation.model, list(operation.decisions.kinds))
         with located("specification"):
@@ -225,19 +227,35 @@ class EnsembleEvaluation:
         return item.constraint.scaled_to(self.nominal_scales[item], excess).scale
 
     @cached_property
+    def nominal(self) -> Outcomes:
+        """Of the one batch that has the model's own values."""
+        model, horizon = self.robust_problem.operation.applied(self.vector)
+        point = np.zeros((1, self.batch.size))
+        for index, name in enumerate(self.robust_problem.joint.names):
+            value = model.value_of(name)
+            point[0, index] = value if isinstance(value, float) else initial_values(model, horizon)[name]
+        return self.run(point)
+
+    @cached_property
+    def tuning_normals(self) -> Array:
+        """(points, variables): an even sample that is the same for all decisions."""
+        robust_problem = self.robust_problem
+        rarest = min([1 - item.probability for item in robust_problem.constraints if item.probability], default=1)
+        count = 2 ** int(np.ceil(np.log2(max(robust_problem.tuning_points, _FAILURES_SEEN / rarest))))
+        return even_normals(count, self.batch.size, robust_problem.seed)
+
+    @cached_property
     def tuning(self) -> list[Outcomes]:
-        """Outcomes on an even sample that is the same for all decisions; then again at each corner."""
-        rarest = min([1 - item.probability for item in self.robust_problem.constraints if item.probability], default=1)
-        count = 2 ** int(np.ceil(np.log2(max(_TUNING_POINTS, _FAILURES_SEEN / rarest))))
-        return self._with_corners(even_normals(count, self.batch.size, self.robust_problem.seed))
+        """Outcomes on that sample; then again at each corner."""
+        return self._with_corners(self.tuning_normals)
 
     def quantile(self, item: ChanceConstraint, share: float) -> float:
         """The excess that this share of the batches stays below."""
         return max(float(np.quantile(outcomes.excess[item], share)) for outcomes in self.tuning)
 
-    def share(self, item: ChanceConstraint) -> float:
-        """The share of the batches in which a limit holds, kept off 0 and 1."""
-        slack = SLACK / 2 * self.tuning[0].scales[item]
+    def share(self, item: ChanceConstraint, excess: float = 0.0) -> float:
+        """The share of the batches in which a limit holds, or is passed by at most `excess`; kept off 0 and 1."""
+        slack = excess + SLACK / 2 * self.tuning[0].scales[item]
         held = min(int(np.sum(outcomes.excess[item] <= slack)) for outcomes in self.tuning)
         return (held + 0.5) / (len(self.tuning[0].objective) + 1)
 

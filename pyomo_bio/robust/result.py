@@ -47,7 +47,8 @@ class RobustOptimum(DecidedResult):
     objective: the criterion's value on the fresh batches of `check`; for a backoff, the model's own objective.
     nodes, order: the batches within the program, and the order of its expansion.
     expansion: of the objective at these decisions, for its Sobol indices.
-    history: the rounds of the backoff scheme. `backoffs` has the last one's, by limit.
+    history: the rounds of the backoff scheme. `backoffs` has the last one's by limit: the largest among the
+        moments at which the limit is nearest. `backoff_profiles` has each path limit's along the batch.
     model: the model with the decisions as its values.
     """
 
@@ -66,6 +67,7 @@ class RobustOptimum(DecidedResult):
     verification: Verification = field(repr=False)
     _robust_problem: RobustProblem = field(repr=False)
     _batch: DecidedBatch = field(repr=False)
+    backoff_profiles: dict[str, Profile] = field(default_factory=dict, repr=False)
 
     @staticmethod
     def of(
@@ -108,7 +110,7 @@ class RobustOptimum(DecidedResult):
 
     def to_dict(self) -> dict[str, Any]:
         keys = "criterion objective decisions horizon check nominal nodes order expansion backoffs history notes"
-        return dict(plain({key: getattr(self, key) for key in [*keys.split(), "verification"]}))
+        return dict(plain({key: getattr(self, key) for key in [*keys.split(), "backoff_profiles", "verification"]}))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         import pandas as pd

@@ -117,7 +117,7 @@ def propagate(
     kept: dict[str, Array] = {}
     draws: dict[str, Array] = {}
     if method == "covariance":
-        mean, roots = batch.linearized(read, np.zeros(0))
+        mean, roots = batch.linearized(read)
         mean, roots = mean.reshape(len(grid), -1), roots.reshape(len(grid), len(names), -1)
     else:
         points = batch.from_normal(np.random.default_rng(checked_seed(seed)).standard_normal((samples, batch.size)))

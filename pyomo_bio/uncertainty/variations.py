@@ -61,21 +61,19 @@ class Variations:
         split = len(self.joint.names)
         return np.hstack([self.joint.from_normal(normals[:, :split]), normals[:, split:] * self._deviations])
 
-    def linearized(self, outputs: ca.SX, pinned: Array) -> tuple[Array, Array]:
+    def linearized(self, outputs: ca.SX) -> tuple[Array, Array]:
         """The outputs at the mean, and a matrix R such that their covariance is R Rᵀ to first order.
 
         R holds the sensitivities to each source of variance, so R Rᵀ solves the Lyapunov equation of the linearized
-        model exactly. `pinned`, unless it is empty, gives the intervals fixed values.
+        model exactly.
         """
-        joint, centre = self.joint, self.centre.copy()
+        joint, centre = self.joint, self.centre
         split = len(centre)
         root = np.zeros((split, split))
         if split:
             spread = joint.typical.std(axis=0)
             sizes, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(joint.typical.T)))
             root = spread[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
-        if len(pinned):
-            centre[joint.intervals], root[joint.intervals] = pinned, 0.0
         values, slopes = linearize(
             self.program, outputs, self.program.point(dict(zip(joint.names, centre, strict=True)))
         )

@@ -111,10 +111,36 @@ def test_the_backoff_has_its_closed_form(propagation):
     assert found.check.limits[0].probability == pytest.approx(true, abs=0.007)
 
 
-def test_sampling_widens_a_backoff_that_the_linearization_makes_too_small():
+def test_a_backoff_is_right_for_a_skewed_value():
     found = backoff(tank(), {"k": LogNormal(2, 0.5)}, probability=0.99, maximize="x", terminal=["x <= 4"], **COMMON)
-    assert {"covariance", "sampling"} <= {item.propagation for item in found.history}
     assert 0.988 <= stats.lognorm(0.5, scale=2).cdf(4 / found.decisions["u"]) <= 0.995
+
+
+def test_a_backoff_grows_along_the_batch_and_sampling_makes_it_hold_at_all_moments_together():
+    """Each of two stages meets the limit with an error of its own, so each must hold with the root of 95%."""
+    parameters = {"a": 0.0, "b": 0.0}
+    model = build({"x": (0, "u")}, parameters, {"u": (0.5, (0, 5))})
+    model.input("late", pb.Profile([0, 0.5], [0, 1]))
+    model.define("load", "u + a*(1 - late) + b*late")
+    problem = {"horizon": 1, "maximize": "x", "path": ["load <= 1"], "vary": {"u": pb.Stages(2)}}
+    found = backoff(model, {"a": Normal(0, 0.02), "b": Normal(0, 0.2)}, solver=ONE_START, **problem)
+    room = 1 - np.array(found.decisions["u"].values)
+    assert 0.95 <= stats.norm.cdf(room / [0.02, 0.2]).prod() <= 0.962
+    assert found.backoff_profiles["load <= 1"]([0.2, 0.8]) == pytest.approx(room, rel=0.03)
+    assert room == pytest.approx(2 * np.array([0.02, 0.2]), rel=0.05)
+    assert "sampling" in {item.propagation for item in found.history}
+
+
+def test_a_backoff_sees_an_overflow_that_the_models_own_batch_does_not_have():
+    model = build({"x": (0, "u"), "e": (0, "max(u - c, 0)")}, {"c": 1.0}, {"u": (0.5, (0, 5))})
+    found = backoff(model, {"c": Normal(1, 0.2)}, maximize="x", path=["e <= 0.1"], **COMMON)
+    assert found.decisions["u"] < 1
+    assert 0.95 <= stats.norm(1, 0.2).sf(found.decisions["u"] - 0.1) <= 0.962
+
+
+def test_a_backoff_over_intervals_holds_at_their_worst_point():
+    found = backoff(tank(), {"k": Interval(1, 2.5), "d": Interval(-1, 0.5)}, maximize="x", path=["x <= 4"], **COMMON)
+    assert found.decisions["u"] == pytest.approx(3.5 / 2.5, rel=1e-3)
 
 
 @pytest.mark.parametrize("description", ["normal", "bayesian"])
