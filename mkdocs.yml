@@ -34,6 +34,7 @@ nav:
       - Uncertainty: uncertainty.md
       - Posteriors: posteriors.md
       - Robust operation: robust.md
+      - Advice for a running batch: advice.md
       - Control within the batch: control.md
       - Learned rates: hybrid.md
   - Reference:

@@ -1,5 +1,7 @@
 # The one list of public names. types.pyi adds the classes that their signatures and fields lead to.
 from . import types as types
+from .advice.advise import advise as advise
+from .advice.result import Advice as Advice
 from .bayes.posterior import posterior as posterior
 from .bayes.result import Posterior as Posterior
 from .bench.result import BenchmarkResult as BenchmarkResult

@@ -15,8 +15,8 @@ _LISTED = 8
 class Caveat:
     """A reason to doubt a result.
 
-    kind: "unsound", "structure", "undetermined", "extrapolation", "idle" or "unused table".
-    names: the quantities, parameters, rates, decisions or tables that it concerns.
+    kind: "unsound", "structure", "undetermined", "extrapolation", "idle", "limit" or "unused table".
+    names: the quantities, parameters, rates, decisions, limits or tables that it concerns.
     """
 
     kind: str

@@ -1,4 +1,7 @@
 # The classes that public signatures and fields lead to, besides those in __init__.pyi.
+from .advice.result import Belief as Belief
+from .advice.result import LimitOutlook as LimitOutlook
+from .advice.result import OldPlan as OldPlan
 from .bayes.result import Summary as Summary
 from .bayes.result import SurrogateReport as SurrogateReport
 from .bench.result import BenchmarkProblem as BenchmarkProblem

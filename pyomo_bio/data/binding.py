@@ -27,10 +27,11 @@ def columns_of(measurements: Measurements) -> set[str]:
     return {measurement.column or name for name, measurement in measurements.items()}
 
 
-def bind(runs: Sequence[Run], model: Model, measurements: Measurements | None = None) -> list[Run]:
+def bind(runs: Sequence[Run], model: Model, measurements: Measurements | None = None, until: float = 0.0) -> list[Run]:
     """The runs with their times and measured columns in the model's units, and their logs as profiles in `set`.
 
     Where the model states no unit, the first one in the data holds. Binding twice changes nothing.
+    Logs are followed `until` a time, or else to the last reading.
     """
     measurements = measurements or {name: Measurement() for name in model.states}
     clock, remark = clock_of(runs, model)
@@ -39,7 +40,7 @@ def bind(runs: Sequence[Run], model: Model, measurements: Measurements | None = 
     for run in runs:
         try:
             run = _in_units(_on_clock(run, clock, remark), model, measurements, units)
-            bound.append(_with_inputs(run, model, measurements, clock))
+            bound.append(_with_inputs(run, model, measurements, clock, until))
         except InputError as error:
             raise InputError(f"run {run.name!r}: {error.reason}", error.key, error.file) from None
     return bound
@@ -185,7 +186,7 @@ def _with_errors(run: Run, series: Series, column: str | None) -> Series:
     return replace(series, errors=values * share, error_column=column)
 
 
-def _with_inputs(run: Run, model: Model, measurements: Measurements, clock: str) -> Run:
+def _with_inputs(run: Run, model: Model, measurements: Measurements, clock: str, until: float) -> Run:
     if not run.logs:
         return run
     taken = columns_of(measurements)
@@ -196,7 +197,7 @@ def _with_inputs(run: Run, model: Model, measurements: Measurements, clock: str)
         with located(f"runs.inputs.{name}"):
             model.settable(name)
             series = log.series.retimed(HOURS[log.time_unit] / HOURS[clock]) if log.time_unit else log.series
-            end = float(max(ends, default=0.0) or series.times.max(initial=0.0) or 1.0)
+            end = float(until or max(ends, default=0.0) or series.times.max(initial=0.0) or 1.0)
             settings[name] = _setting(name, replace(log, series=series), model, clock, end, notes)
     return _noted(replace(run, set=settings, logs={}), *notes)
 

@@ -24,6 +24,7 @@ MAX_COLUMNS = 5000
 MAX_CELLS = 20_000_000
 _SEPARATORS = ("\t", ";", "|", ",", "  ", " ")  # by preference, for remarks hold commas and spaces too
 _SAMPLED_LINES = 300
+_COMPARED_ROWS = 20  # that show how long a whole row and its last cell are
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -87,8 +88,30 @@ def file_bytes(path: Path) -> bytes:
         raise InputError(f"the file cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
 
 
-def text_grid(data: bytes, encoding: str | None = None) -> Grid:
-    return _text_grid(*_decode(data, encoding))
+def text_grid(data: bytes, encoding: str | None = None, growing: bool = False) -> Grid:
+    if growing and data.count(0, 0, 4000) > min(len(data), 4000) / 4:  # UTF-16, perhaps cut within a character
+        data = data[: len(data) - len(data) % 2]
+    text, notes = _decode(data, encoding)
+    grid = _text_grid(text, notes)
+    if growing and text.rstrip("\0\x1a")[-1:] not in "\r\n":
+        _drop_unfinished(grid, len(re.findall(r"\r\n?|\n", text)) + 1)
+    return grid
+
+
+def _drop_unfinished(grid: Grid, number: int) -> None:
+    """Leave out what may be cut off of the row `number`, which has no line end. Many whole files lack one too."""
+    if len(grid.rows) < 2 or grid.numbers[-1] != number:
+        return
+    *earlier, last = grid.rows[-_COMPARED_ROWS - 1 :]
+    if len(last) < max(map(len, earlier)):
+        del grid.rows[-1], grid.numbers[-1]
+        grid.notes.append(f"Row {number} is still being written, and was left out.")
+        return
+    above = [str(row[-1]).strip() for row in earlier if len(row) == len(last) and is_value(row[-1])]
+    cell = str(last[-1]).strip()
+    if cell and not (above and is_value(cell) and len(cell) >= max(map(len, above))):
+        grid.rows[-1] = [*last[:-1], ""]
+        grid.notes.append(f"Row {number} has no line end, so its last cell may be cut off, and was left out.")
 
 
 def frame_grid(frame: Any) -> Grid:

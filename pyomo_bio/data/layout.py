@@ -47,6 +47,7 @@ class Hints:
     value: str | None = None
     replicates: Mapping[str, Sequence[str]] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
+    growing: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,6 +83,7 @@ def read_runs(
     by: the column that names the runs, or False. quantity, value: the two columns of a long table, or False.
     replicates: for a quantity, its columns. units: for a column, its unit.
     headings: the columns' headings, for a file that has none.
+    growing: an instrument is still writing the file, so what may be cut off of its last line is left out.
     """
     checked = _hints(hints)
     with progress.task("reading"):
@@ -171,7 +172,8 @@ def _with_log(runs: list[Run], target: str, options: dict[str, Any], hints: Hint
         raise InputError("a column holds boluses or a running total, not both; remove one of the keys", "bolus")
     if "duration" in options and not options.get("bolus"):
         raise InputError("only a bolus has a duration; add `bolus = true`, or remove it", "duration")
-    others = runs_in(options["data"], _hints({"dates": hints.dates, **own}), True) if "data" in options else []
+    inherited = {"dates": hints.dates, "growing": hints.growing}
+    others = runs_in(options["data"], _hints(inherited | own), True) if "data" in options else []
     others = [with_units(other, own.get("units", {}), other.names) for other in others]
     logged = []
     for run in runs:

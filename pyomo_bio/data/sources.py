@@ -34,7 +34,7 @@ def _grids(source: Source, hints: Hints) -> list[Grid]:
         raise InputError("this is an old .xls workbook, or one with a password; save it as .xlsx or CSV")
     if hints.sheet is not None:
         raise InputError("only a workbook has sheets, and this is a text file; remove `sheet`")
-    return [text_grid(data, hints.encoding)]
+    return [text_grid(data, hints.encoding, hints.growing)]
 
 
 def tables_in(source: Source, hints: Hints) -> list[tuple[Grid, list[Table]]]:

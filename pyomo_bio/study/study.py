@@ -23,6 +23,7 @@ from pyomo_bio.study.schema import validate
 from pyomo_bio.study.sections import model as model_section
 
 if TYPE_CHECKING:
+    from pyomo_bio.advice.result import Advice
     from pyomo_bio.bayes.result import Posterior
     from pyomo_bio.engine.simulation import Simulation
     from pyomo_bio.estimation.design import Design
@@ -87,6 +88,8 @@ class Study:
     def run(self, task: Literal["hybrid"], *, seed: int = 0, **options: Any) -> Hybrid: ...
     @overload
     def run(self, task: Literal["control"], *, seed: int = 0, **options: Any) -> ControlComparison: ...
+    @overload
+    def run(self, task: Literal["advise"], *, seed: int = 0, **options: Any) -> Advice: ...
     @overload
     def run(self, task: str, *, seed: int = 0, **options: Any) -> Any: ...  # a campaign's result depends on its action
     def run(self, task: str, *, seed: int = 0, **options: Any) -> Any:

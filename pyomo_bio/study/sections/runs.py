@@ -59,8 +59,9 @@ class _Conditions(_File):
     set: dict[str, str]
 
 
-class _Run(_Timed):
-    data: str | list[str]
+class Reading(_Timed):
+    """How to read a run, and how it was operated."""
+
     name: str | None = None
     select: str | list[str] | None = None
     set: dict[str, Any] = {}
@@ -73,27 +74,32 @@ class _Run(_Timed):
     steady: bool | dict[str, Any] = False
 
 
+class _Run(Reading):
+    data: str | list[str]
+
+
 Spec = list[_Run]
+
+
+def arguments(entry: Any, study: Study) -> Any:
+    """A table as the keywords of `read_runs`, with its paths made whole."""
+    if not isinstance(entry, Table):
+        return entry
+    given = {key: arguments(value, study) for key, value in entry.given().items()}
+    if "inputs" in given:
+        given["inputs"] = {name: arguments(log, study) for name, log in given["inputs"].items()}
+    if isinstance(given.get("data"), list):
+        given["data"] = [study.path.parent / file for file in given["data"]]
+    elif "data" in given:
+        given["data"] = study.path.parent / given["data"]
+    return given
 
 
 def build(study: Study) -> list[Run]:
     """The runs, in the model's units."""
-
-    def arguments(entry: Any) -> Any:
-        if not isinstance(entry, Table):
-            return entry
-        given = {key: arguments(value) for key, value in entry.given().items()}
-        if "inputs" in given:
-            given["inputs"] = {name: arguments(log) for name, log in given["inputs"].items()}
-        if isinstance(given.get("data"), list):
-            given["data"] = [study.path.parent / file for file in given["data"]]
-        elif "data" in given:
-            given["data"] = study.path.parent / given["data"]
-        return given
-
     runs = []
     for number, entry in enumerate(study.section("runs") if study.has("runs") else [], 1):
-        given = arguments(entry)
+        given = arguments(entry, study)
         try:
             runs += read_runs(given.pop("data"), **given)
         except InputError as error:

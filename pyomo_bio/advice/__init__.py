@@ -1,0 +1,1 @@
+"""Advice for a batch that is running."""
