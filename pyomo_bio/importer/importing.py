@@ -10,12 +10,14 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from pyomo_bio.errors import InputError, is_number, whole
+from pyomo_bio.errors import InputError, is_number, one_of, whole
 from pyomo_bio.importer.initial import initial_values
+from pyomo_bio.importer.profiles import held_from, table_value, warn_of_ambiguous
 from pyomo_bio.importer.reader import PyomoReader
 from pyomo_bio.importer.statements import Row
 from pyomo_bio.importer.structure import VariableRoles
 from pyomo_bio.importer.symbolic import cannot_fall_below_zero
+from pyomo_bio.model.building import storable, substitute
 from pyomo_bio.model.components import UNBOUNDED
 from pyomo_bio.model.decisions import MAX_STAGES, Constant, Stages
 from pyomo_bio.model.expressions import TIME, Expression
@@ -24,12 +26,14 @@ from pyomo_bio.model.profile import Profile
 from pyomo_bio.nlp.translate import only_objective
 
 
-def from_pyomo(source: Any, inputs: Iterable[Any], stages: int) -> Model:
+def from_pyomo(source: Any, inputs: Iterable[Any], stages: int, tables: str | None) -> Model:
     if not hasattr(source, "component_data_objects"):
         raise InputError(f"expected a Pyomo model, not {type(source).__name__}")
     whole(stages, "stages", 1, MAX_STAGES)
+    if tables is not None:
+        one_of(tables, ("from", "until"), "tables")
     objective = only_objective(source)
-    return _Import(PyomoReader(source, _time_set(source)), objective, inputs).model(stages)
+    return _Import(PyomoReader(source, _time_set(source)), objective, inputs).model(stages, tables)
 
 
 def _time_set(source: Any) -> Any:
@@ -100,9 +104,29 @@ class _Import(VariableRoles):
                     raise InputError(f"it has no {what}{remedy}", reader.labels[name])
         return {**{name: values[name] for name in free}, **initial}, free
 
-    def model(self, stages: int) -> Model:
-        reader = self.reader
+    @property
+    def _tables(self) -> dict[str, dict[float, float]]:
+        """The parameters and the fixed variables that have a value for each time."""
+        given = {**self.reader.given, **self.fixed}
+        return {name: item for name, item in given.items() if isinstance(item, dict) and name not in self.profiles}
+
+    def _input_value(self, name: str, given: Any, until: bool) -> Expression | Profile:
+        start, end = self.reader.start, self.reader.end
+        if name in self.profiles:  # before its first time, the variable keeps its own value
+            own = {} if min(self.profiles[name]) <= start else {start: given[start] if name in self.fixed else given}
+            return held_from(own | self.profiles[name], start)
+        return table_value(given, start, end, until) if isinstance(given, dict) else given
+
+    def model(self, stages: int, tables: str | None) -> Model:
+        reader, until = self.reader, tables == "until"
         initial, free = self._starts()
+        if tables is None:
+            labelled = {reader.labels[name]: table for name, table in self._tables.items()}
+            warn_of_ambiguous(labelled, reader.start, reader.end)
+        # Under "until", an input at one of its table's times has the next value already.
+        listed = self._tables if until else {}
+        if firsts := {name: table[reader.start] for name, table in listed.items()}:
+            initial = {name: storable(substitute(value, firsts)) for name, value in initial.items()}
         model = Model(reader.root.name if reader.root.name != "unknown" else "model")
         for name in reader.scalars:
             if name not in self.decided:
@@ -112,9 +136,9 @@ class _Import(VariableRoles):
             **self.fixed,
             **{name: self._guess(name) for name in self.controls},
         }.items():
-            value = _profile(given, reader.start, reader.end) if isinstance(given, dict) else given
+            value = self._input_value(name, given, until)
             model.input(name, value, bounds=self.bounds.get(name), unit=self._unit(name))
-        signed = self._add_states(model, initial)
+        signed = self._add_states(model, initial, listed)
         for name, expression in reader.definitions.items():
             model.define(name, expression, unit=self._unit(name))
         vary: dict[str, Any] = {name: Stages(stages) for name in self.controls}
@@ -131,7 +155,9 @@ class _Import(VariableRoles):
             raise
         return model
 
-    def _add_states(self, model: Model, initial: dict[str, Expression]) -> set[str]:
+    def _add_states(
+        self, model: Model, initial: dict[str, Expression], listed: dict[str, dict[float, float]]
+    ) -> set[str]:
         """Returns the states that cannot pass their bound of zero, which therefore need no limit."""
         reader = self.reader
         ranges = {**self.bounds, TIME: (0.0, math.inf)}
@@ -139,6 +165,9 @@ class _Import(VariableRoles):
             ranges[name] = (model.parameters[name].value,) * 2
         for name, given in {**reader.given, **self.fixed}.items():
             ranges[name] = (min(given.values()), max(given.values())) if isinstance(given, dict) else UNBOUNDED
+        for name, profile in self.profiles.items():
+            lower, upper = ranges.get(name, UNBOUNDED)
+            ranges[name] = (min(lower, *profile.values()), max(upper, *profile.values()))
         signed = set()
         for name, rate in self.rates.items():
             start = initial[name]
@@ -152,10 +181,11 @@ class _Import(VariableRoles):
             model.equation(model.algebraic(name, self._guess(name), bounds=bounds, unit=self._unit(name)), row.residual)
         for name, integrand in reader.integrals.items():
             model.rate(model.state(name, 0.0), integrand)
-        for name, (of, time) in reader.held.items():
-            model.rate(model.state(name, reader.symbol(of) if time == reader.start else 0.0), 0.0)
+        held = {name: listed.get(of, {}).get(time, reader.symbol(of)) for name, (of, time) in reader.held.items()}
+        for name, (_, time) in reader.held.items():
+            model.rate(model.state(name, held[name] if time == reader.start else 0.0), 0.0)
         for time in sorted({time for _, time in reader.held.values()} - {reader.start}):
-            model.event(time - reader.start, {name: of for name, (of, at) in reader.held.items() if at == time})
+            model.event(time - reader.start, {name: held[name] for name, (_, at) in reader.held.items() if at == time})
         return signed | {name for name in self.equations if self.bounds[name][0] == 0}
 
     def _limits(self, model: Model, signed: set[str]) -> dict[str, list[str]]:
@@ -198,12 +228,3 @@ class _Import(VariableRoles):
 def _sign_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
     """A bound in Pyomo is a limit, which a search must be able to pass. Only its sign chooses among roots."""
     return (0.0 if bounds[0] >= 0 else -math.inf), (0.0 if bounds[1] <= 0 and bounds[0] < 0 else math.inf)
-
-
-def _profile(table: dict[float, float], start: float, end: float) -> float | Profile:
-    """Each value holds from its time on. With no point between the ends, the last one counts, as under collocation."""
-    times, values = list(table), list(table.values())
-    if len(times) == 2 and times[1] == end:
-        return values[1]
-    changes = [k for k in range(len(times)) if k == 0 or values[k] != values[k - 1]]
-    return Profile([times[k] - start for k in changes], [values[k] for k in changes]) if changes[1:] else values[0]

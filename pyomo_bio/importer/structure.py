@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
 from pyomo_bio.errors import InputError, interval, is_number
+from pyomo_bio.importer.profiles import simulator_profiles
 from pyomo_bio.importer.reader import PyomoReader, naming
 from pyomo_bio.importer.statements import Row, Statements
 from pyomo_bio.importer.symbolic import assign, solved_for, stands_alone
@@ -33,6 +34,8 @@ class VariableRoles:
         self.bounds: dict[str, tuple[float, float]] = {}
         self.equations: dict[str, Row] = {}  # by algebraic state
         self._find_states()
+        self.profiles = {name: table for name, table in simulator_profiles(reader).items() if name not in self.rates}
+        self.declared |= self.profiles.keys()
         self._read_variables()
         self._refuse_foresight()
         self._solve_equations()

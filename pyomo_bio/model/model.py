@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from pyomo_bio.caveats import Caveat, merged
 from pyomo_bio.errors import InputError, finite, interval, located, unknown
@@ -49,16 +49,21 @@ class Model:
         self._systems: dict[tuple[Any, ...], System] = {}
 
     @staticmethod
-    def from_pyomo(model: Any, *, inputs: Iterable[Any] = (), stages: int = 20) -> Model:
+    def from_pyomo(
+        model: Any, *, inputs: Iterable[Any] = (), stages: int = 20, tables: Literal["from", "until"] | None = None
+    ) -> Model:
         """Take in a Pyomo.DAE model that has not been discretized, and leave it as it is.
 
         Its horizon, objective, limits and free variables are in the result's `problem`: `optimize(m, **m.problem)`.
         Variables over time that no equation decides become inputs with this many `stages`. `inputs` names
         them where the equations leave a choice.
+
+        tables: whether each value of a table over time holds "from" its time on, which is the default, or "until"
+            its time, as under Pyomo's default discretizations.
         """
         from pyomo_bio.importer.importing import from_pyomo
 
-        return from_pyomo(model, inputs, stages)
+        return from_pyomo(model, inputs, stages, tables)
 
     def parameter(self, name: str, value: float, *, bounds: Bounds = None, unit: str = "") -> Expression:
         """Declare a constant of the process, which a fit may estimate within `bounds`."""

@@ -147,8 +147,16 @@ def _run(model: Any, options: SolverOptions, seconds: float) -> NlpResult:
     with _pyomo_log() as log:
         solver = _create(name)
         label = " ".join(filter(None, [name, _version(solver), f"({path})" if (path := executable(name)) else ""]))
+        limit: dict[str, Any] = {"options": settings, "timelimit": max(int(seconds), 1)}
+        if name == "cyipopt":  # its interface has no `timelimit`, and only IPOPT 3.14 has `max_wall_time`
+            limit = {
+                "options": {
+                    **settings,
+                    "max_cpu_time": float(min(max(seconds, 1e-3), settings.get("max_cpu_time", seconds))),
+                }
+            }
         try:
-            results = solver.solve(model, options=settings, timelimit=max(int(seconds), 1), load_solutions=False)
+            results = solver.solve(model, **limit, load_solutions=False)
         except subprocess.TimeoutExpired:
             return NlpResult(False, "time limit reached", 0, label)
         except Exception as error:  # each of Pyomo's interfaces fails in a way of its own

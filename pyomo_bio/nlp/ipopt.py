@@ -98,18 +98,23 @@ def run(
     return IpoptIterate(status, bool(stats["success"]), iterations, x, float(result["f"]), rows, bounds)
 
 
-def _require_linear_solver(options: Mapping[str, Any], key: str) -> None:
+def lacks_linear_solver(options: Mapping[str, Any]) -> bool:
     """IPOPT would look for the library itself, but it crashes after failing to find MA97."""
-    name = str(options.get("linear_solver", "")).lower()
-    if name in _HSL_SOLVERS:
+    if str(options.get("linear_solver", "")).lower() in _HSL_SOLVERS:
         try:
             ctypes.CDLL(str(options.get("hsllib", _HSL_LIBRARY)))
         except OSError:
-            raise InputError(
-                f"the linear solver {name!r} needs the HSL library, which was not found; leave it unset for MUMPS, "
-                "or use the `ipopt` of idaes-ext (see `pyomo-bio doctor`)",
-                key,
-            ) from None
+            return True
+    return False
+
+
+def _require_linear_solver(options: Mapping[str, Any], key: str) -> None:
+    if lacks_linear_solver(options):
+        raise InputError(
+            f"the linear solver {options['linear_solver']!r} needs the HSL library, which was not found; leave it "
+            "unset for MUMPS, or use the `ipopt` of idaes-ext (see `pyomo-bio doctor`)",
+            key,
+        )
 
 
 def solve_with_ipopt(model: Any, options: Mapping[str, Any], seconds: float) -> NlpResult:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results import Solution
@@ -93,7 +94,7 @@ class Ipopt:
         """As with Pyomo's other solvers, a failure is reported in the results and not raised."""
         _refuse_others(keywords, ["tee", "options", "options_string", "timelimit", "load_solutions", "logfile"])
         began = time.perf_counter()
-        chosen = _translated({**self.options, **_parsed(options_string), **(options or {})})
+        chosen = self._usable(_translated({**self.options, **_parsed(options_string), **(options or {})}))
         if timelimit is not None:
             chosen["max_wall_time"] = max(float(timelimit), 1e-3)
         with progress.task(""), contextlib.ExitStack() as stack:
@@ -111,11 +112,31 @@ class Ipopt:
         values = _by_suffix(nlp, run)
         if load_solutions and not failed:
             _load(model, nlp, run, values)
+            _remember(model, nlp, run, values)
         elif not failed:
             _attach(results, nlp, run, values, {*suffixes, *(suffix.local_name for suffix in _importing(model))})
         if results.solver.status != _OK:
             _explain(model, nlp, run, results)
         return results
+
+    def _usable(self, options: dict[str, Any]) -> dict[str, Any]:
+        return options
+
+
+class StandIn(Ipopt):
+    """What `as_ipopt` gives. It passes over what a script says of the executable that this replaces."""
+
+    def __init__(self, executable: Any = None, validate: bool = True, **keywords: Any) -> None:
+        super().__init__(**keywords)
+
+    def set_executable(self, name: Any = None, validate: bool = True) -> None:
+        """No executable is run."""
+
+    def _usable(self, options: dict[str, Any]) -> dict[str, Any]:
+        if ipopt.lacks_linear_solver(options):
+            # It changes the speed and not the problem. Pyomo.DoE asks for MA57 unbidden.
+            _LOGGER.info("MUMPS stands in for %s, as the HSL library was not found", options.pop("linear_solver"))
+        return options
 
 
 def _refuse_others(keywords: Mapping[str, Any], known: list[str]) -> None:
@@ -193,6 +214,16 @@ def _load(model: Any, nlp: Nlp, run: ipopt.IpoptIterate, values: dict[str, list[
             suffix.update(values[suffix.local_name])
 
 
+def _remember(model: Any, nlp: Nlp, run: ipopt.IpoptIterate, values: dict[str, Any]) -> None:
+    """Leave the solution in `model.solutions`, as Pyomo's solvers do. A block has no such place."""
+    if isinstance(getattr(model, "solutions", None), ModelSolutions):
+        results = SolverResults()
+        _attach(results, nlp, run, values, {suffix.local_name for suffix in _importing(model)})
+        model.solutions.clear(clear_symbol_maps=False)
+        model.solutions.add_symbol_map(results._smap)
+        model.solutions.add_solution(results.solution(0), id(results._smap))
+
+
 def _attach(results: Any, nlp: Nlp, run: ipopt.IpoptIterate, values: dict[str, Any], wanted: set[str]) -> None:
     """Put the solution into the results, for `model.solutions.load_from`."""
     symbols, solution = SymbolMap(), Solution()
@@ -222,4 +253,6 @@ def _explain(model: Any, nlp: Nlp, run: ipopt.IpoptIterate, results: Any) -> Non
         with nlp.holding(run.x):
             findings = diagnose(model).findings
     results.solver.termination_message = "; ".join([run.words, *findings])
-    _LOGGER.warning("%s did not solve %r: %s", NAME, model.name, results.solver.termination_message)
+    # Pyomo's own solvers raise after an error, so a script written for them may read on without a check.
+    message = results.solver.termination_message
+    _LOGGER.warning("%s did not solve %r, so its variables hold no solution: %s", NAME, model.name, message)

@@ -21,6 +21,12 @@ def _create(**keywords: Any) -> Any:
     return Ipopt(**keywords)
 
 
+def _stand_in(**keywords: Any) -> Any:
+    from pyomo_bio.nlp.plugin import StandIn
+
+    return StandIn(**keywords)
+
+
 class _AfterImport:
     def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> Any:
         if name != _FACTORY_MODULE:
@@ -57,11 +63,11 @@ def register() -> None:
 
 @contextmanager
 def as_ipopt() -> Iterator[None]:
-    """Within this, `SolverFactory("ipopt")` gives our solver. It is for parmest, which asks for no other name."""
+    """Within this, `SolverFactory("ipopt")` gives our solver: for parmest, Pyomo.DoE and scripts that name it."""
     from pyomo.environ import SolverFactory
 
     usual, doc = SolverFactory.get_class("ipopt"), SolverFactory.doc("ipopt")
-    SolverFactory.register("ipopt", doc=_DOC)(_create)
+    SolverFactory.register("ipopt", doc=_DOC)(_stand_in)
     try:
         yield
     finally:

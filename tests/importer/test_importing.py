@@ -148,7 +148,7 @@ def test_an_imported_model_fits_as_the_native_one():
 
 
 def final(m, name="x", **values):
-    model = pb.Model.from_pyomo(m)
+    model = pb.Model.from_pyomo(m, tables="from")
     return pb.simulate(model, model.problem["horizon"], set=values)[name][-1]
 
 
