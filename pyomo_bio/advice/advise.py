@@ -25,11 +25,13 @@ from pyomo_bio.engine.regions import extrapolations
 from pyomo_bio.engine.verification import dense_series
 from pyomo_bio.errors import InfeasibleError, InputError, IntegrationError, finite, located, positive, unknown
 from pyomo_bio.estimation.result import Fit, linearization_of
-from pyomo_bio.model.decisions import HORIZON, Stages
+from pyomo_bio.model.decisions import HORIZON, Stages, initial_values
 from pyomo_bio.model.model import Model, warned
 from pyomo_bio.model.names import Names, name_of, names_of
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.model.timeline import SAME_TIME
 from pyomo_bio.optimization.decided import DecidedBatch
+from pyomo_bio.optimization.idle import idle_warnings
 from pyomo_bio.optimization.operation import Operation, status_of
 from pyomo_bio.optimization.optimize import solve_operation
 from pyomo_bio.optimization.problem import Problem, ProblemKeywords, as_problem
@@ -108,6 +110,8 @@ def advise(
         operation, estimated, now, unchanged, [name for name, log in zip(prior.names, prior.log, strict=True) if log]
     )
     ahead = rest.operation(choices, old_horizon - now)
+    for name in ahead.decisions.max_moves if now > model.begins else ():
+        ahead.decisions.move_on_from(name, _last_applied(past, name))
     described = rest.uncertain(disturbances, ahead.decisions.horizon)
     samples = max(_SAMPLES, math.ceil(_FAILURES_SEEN / (1 - probability)))
     chance = None if probability == 0.5 else probability
@@ -125,6 +129,7 @@ def advise(
     advised, left = ahead.applied(decided.vector)
     caveats += extrapolations(estimated.model, now) + extrapolations(advised, left)
     decisions = _whole_batch(operation, past, ahead.decisions.named(decided.vector), choices)
+    caveats += idle_warnings(_in_whole_batch(decided.idle, decisions, ahead.decisions.named(decided.vector)))
     notes = (*past.notes, *plan_notes, *input_notes, *prior_notes, *estimated.notes)
     beliefs = _beliefs(estimated, prior)
     fitted = {name: belief.value for name, belief in beliefs.items() if name not in model.states}
@@ -218,6 +223,27 @@ def _whole_batch(operation: Operation, past: Past, ahead: Settings, choices: Map
         else:
             decisions[name] = ahead[name] if name in choices else past.model.value_of(name)
     return decisions
+
+
+def _last_applied(past: Past, name: str) -> float:
+    """An input just before now."""
+    applied = past.model.value_of(name)
+    return (
+        float(applied(past.now * (1 - SAME_TIME))) if isinstance(applied, Profile) else initial_values(past.model)[name]
+    )
+
+
+def _in_whole_batch(labels: list[str], whole: Settings, ahead: Settings) -> list[str]:
+    """Labels such as "F[2]" that count the stages ahead, counted from the start of the batch."""
+    renamed = []
+    for label in labels:
+        name, _, stage = label.removesuffix("]").partition("[")
+        own, rest = whole[name], ahead[name]
+        if isinstance(own, Profile) and isinstance(rest, Profile):
+            renamed.append(f"{name}[{int(stage) + len(own.values) - len(rest.values)}]")
+        else:
+            renamed.append(label)
+    return renamed
 
 
 def _choice_notes(

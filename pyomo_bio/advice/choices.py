@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -48,8 +49,8 @@ def _stages_left(kind: Stages, now: float, horizon: float, is_free: bool) -> Sta
     later = [time - now for time in starts if now + SHORTEST * horizon < time < horizon]
     if is_free and kind.times is None:
         # A batch may turn out to need far longer than was planned, so a few stages are always left.
-        return Stages(max(len(later) + 1, min(kind.count or 1, 3)), kind.interpolation, kind.bounds)
-    return Stages(None, kind.interpolation, kind.bounds, [0.0, *later])
+        return replace(kind, count=max(len(later) + 1, min(kind.count or 1, 3)))
+    return replace(kind, count=None, times=[0.0, *later])
 
 
 def _constant_left(name: str, kind: Constant, past: Past, integrands: Sequence[Expression]) -> Constant | Stages | None:

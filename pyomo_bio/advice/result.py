@@ -122,7 +122,8 @@ class Advice(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """The rest of the recipe: one row for each decided value, with the time from which it holds."""
-        frame = recipe_frame(self.decisions, self.model)
+        idle = [name for caveat in self.warnings if caveat.kind == "idle" for name in caveat.names]
+        frame = recipe_frame(self.decisions, self.model, idle)
         steered = frame["decision"].isin(list(self.inputs))
         return frame[~steered | (frame["t"] >= self.time)].reset_index(drop=True)
 

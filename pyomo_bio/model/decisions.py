@@ -141,6 +141,13 @@ class Decisions:
             limit_moves(vector[part], limit, kept - part.start if part.start <= kept < part.stop else 0)
         return vector
 
+    def move_on_from(self, name: str, value: float) -> None:
+        """An input with a move limit has this value already, so its first stage is a move too."""
+        first, limit = self.slices[name].start, self.max_moves[name]
+        window = np.clip([value - limit, value + limit], self.lower[first], self.upper[first])
+        self.lower[first], self.upper[first] = window
+        self.start = self.allowed(self.start)
+
     def moves(self, name: str) -> Array:
         """(rows, entries): the input keeps its limit where this times the vector is at most its `max_move`."""
         rises = np.diff(np.eye(len(self.lower))[self.slices[name]], axis=0)

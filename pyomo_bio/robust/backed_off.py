@@ -65,7 +65,7 @@ class BackedOff:
         self._problem, self._start = robust_problem, start
         self._base = Program("the optimization")
         operation = robust_problem.operation
-        vector = operation.declare(self._base, start)
+        self._vector = vector = operation.declare(self._base, start)
         self._own = operation.batch(self._base, vector)
         self._batches: dict[ChanceConstraint, list[Trajectory]] = {}
         self._remainders: dict[ChanceConstraint, Array] = {}
@@ -104,6 +104,7 @@ class BackedOff:
     def _program(self, held: list[_Rows]) -> Program:
         program = self._base.restated(self._base.trajectories)
         program.precision = 1e-7
+        self._problem.operation.limit_moves(program, self._vector)
         for name, part in self._problem.operation.decisions.slices.items():
             program.groups[name].guess = self._start[part]
         for rows in held:

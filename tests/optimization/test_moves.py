@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import linprog
-from support import ONE_START, build
+from support import ONE_START, build, run_of
 
 import pyomo_bio as pb
 
@@ -93,6 +93,19 @@ def test_robust_optima_and_designs_keep_it():
     budget = LIMITED.replace(path="x >= 0.8")
     design = pb.design_experiment(tank(0.6), problem=budget, estimate=["k"], measurements=noise, solver=ONE_START)
     assert largest_move(design.decisions["u"]) == pytest.approx(0.2)
+
+
+def test_backoffs_and_advice_keep_it():
+    model = build({"x": (0, "k*(t - 2.5)*u")}, {"k": (1, (0.5, 2)), "dose": (1, (0, 2))}, {"u": (0, (0, 1))})
+    model.event(9, {"x": "x + dose"})
+    vary = {"u": pb.Stages(6, max_move=0.25), "dose": None}
+    stated = {"horizon": 6, "maximize": "x", "vary": vary, "terminal": "x <= 50", "solver": ONE_START}
+    uncertain = {"k": pb.Normal(1, 0.01)}
+    assert pb.backoff(model, uncertain, **stated).objective == pytest.approx(5.5, rel=1e-5)
+    log, noise = run_of([0, 1, 2, 3], x=np.zeros(4), u=np.zeros(4)), {"x": pb.Measurement(sd=0.1)}
+    advice = pb.advise(model, log, uncertain=uncertain, measurements=noise, **stated)
+    assert advice.decisions["u"].values == pytest.approx([0, 0.25, 0.5, 0.75], abs=1e-5)
+    assert [warning.names for warning in advice.warnings] == [("dose",)]
 
 
 @pytest.mark.parametrize("method", ["pooled", "gradient-correction", "modifier-adaptation", "evolutionary"])
