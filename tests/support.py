@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import pyomo_bio as pb
+from pyomo_bio.cli import build_app
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -32,6 +34,13 @@ def cli(*arguments, **options):
 def cli_json(*arguments, **options):
     done = cli(*arguments, "--json", **options)
     assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def command_json(*arguments):
+    """As `cli_json`, in this process, which spares the seconds that a new one needs for its imports."""
+    done = CliRunner().invoke(build_app(), [*map(str, arguments), "--json"])
+    assert done.exit_code == 0, done.output
     return json.loads(done.stdout)
 
 

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
-from support import BOTH_METHODS, ONE_START, build, cli_json, growth, run_of
+from support import BOTH_METHODS, ONE_START, build, command_json, growth, run_of
 
 import pyomo_bio as pb
 
@@ -293,7 +293,8 @@ def test_rivals_are_ranked_and_the_starts_are_shown():
         pb.compare_fits([fits["growth"], pb.fit(growth(), run_of(TIMES, X=1 + TIMES), ["mu"], **QUICK)])
 
 
-def test_a_study_states_all_of_it(tmp_path):
+def test_a_study_states_all_of_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     y = 3 * (2.5 + 5 * np.exp(-0.4 * (TIMES - 0.5))) * np.exp(0.01 * NOISE)
     (tmp_path / "run.csv").write_text("t,OD\n" + "".join(f"{t},{v}\n" for t, v in zip(TIMES, y, strict=True)))
     study = """
@@ -315,7 +316,7 @@ def test_a_study_states_all_of_it(tmp_path):
     """
     (tmp_path / "right.toml").write_text(study.replace("RATE", "u - k*x"))
     (tmp_path / "wrong.toml").write_text(study.replace("RATE", "u - k*x^2"))
-    found = cli_json("fit", "right.toml", "--against", "wrong.toml", cwd=tmp_path)
+    found = command_json("fit", "right.toml", "--against", "wrong.toml")
     values = {name: item["value"] for name, item in found["parameters"].items()}
     assert values == pytest.approx({"k": 0.4, "scale_OD": 3, "sd_OD": 0.01 * NOISE.std()}, rel=0.05)
     assert found["comparison"]["best"] == "right.toml" and found["log_likelihood"] > 0

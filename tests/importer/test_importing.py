@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from scipy.optimize import brentq
-from support import ONE_START, build, cli_json, run_of
+from support import ONE_START, build, command_json, run_of
 
 import pyomo_bio as pb
 
@@ -370,7 +370,7 @@ if __name__ == "__main__":
 def test_a_study_uses_a_python_file(tmp_path):
     (tmp_path / "mine.py").write_text(FILE)
     quick = ["--set", "solver.starts=1", "--set", "optimize.vary.u.stages=2"]
-    assert cli_json("optimize", tmp_path / "mine.py", *quick)["objective"] == pytest.approx(1.5)
+    assert command_json("optimize", tmp_path / "mine.py", *quick)["objective"] == pytest.approx(1.5)
     (tmp_path / "study.toml").write_text(
         '[model]\nuse = "mine.py:m"\nparameters.k = 0.5\n[optimize]\nmaximize = "x"\nvary.u = {}\n'
     )

@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from support import build, cli, cli_json, growth, run_of
+from support import build, cli, cli_json, command_json, growth, run_of
 
 import pyomo_bio as pb
 from pyomo_bio.nlp.external import executable
@@ -43,7 +43,7 @@ def test_an_nl_solver_reaches_a_known_optimum(tmp_path):
         '[model]\ninputs.F = { value = 0.1, bounds = [0, 0.8] }\nstates.P = { initial = 0, rate = "F - F^2*t" }\n'
         '[batch]\nhorizon = 2\n[optimize]\nmaximize = "P"\nvary.F.stages = 2\n[solver]\nstarts = 1\n'
     )
-    theirs = cli_json("optimize", tmp_path / "s.toml", "--solver", "pounce")
+    theirs = command_json("optimize", tmp_path / "s.toml", "--solver", "pounce")
     assert (theirs["method"], theirs["objective"]) == ("collocation", pytest.approx(0.48 + 1 / 6, rel=1e-6))
     assert "pounce" in theirs["solver"]
     assert "IPOPT" not in theirs["solver"]

@@ -1,14 +1,10 @@
 """The trade-off between two objectives."""
 
-import json
-
 import numpy as np
 import pytest
-from support import ONE_START, build
-from typer.testing import CliRunner
+from support import ONE_START, build, command_json
 
 import pyomo_bio as pb
-from pyomo_bio.cli import build_app
 
 SERIES = """
 [model.reactions]
@@ -36,8 +32,7 @@ def path(tmp_path):
 
 def test_given_levels_from_the_command_line(path, tmp_path):
     levels = "front.levels=[-0.1, 0.01, 0.04, 0.09, 0.25, 0.6]"
-    arguments = ["front", str(path), "--set", levels, "--set", "solver.starts=1", "--json", "--out", str(tmp_path)]
-    found = json.loads(CliRunner().invoke(build_app(), arguments).stdout)
+    found = command_json("front", path, "--set", levels, "--set", "solver.starts=1", "--out", tmp_path)
     B, C = np.array([point["objectives"] for point in found["points"]]).T
     assert list(B) == pytest.approx([0.18, 0.32, 0.42, 0.5], rel=1e-5)
     assert (np.array([0.01, 0.04, 0.09, 0.25]) * (1 + 1e-5) >= C).all()

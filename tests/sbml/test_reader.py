@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from sbml_files import by_roadrunner, libsbml, sbml
-from support import BOTH_METHODS, ONE_START, cli_json
+from support import BOTH_METHODS, ONE_START, command_json
 
 import pyomo_bio as pb
 
@@ -192,7 +192,7 @@ def test_a_study_uses_a_file_with_overrides_and_a_feed(tmp_path):
         '[model]\nuse = "model.xml"\nfeeds = { F = { A = 10 } }\n[model.inputs]\nF = 0.3\n'
         "[model.parameters]\nk = 0.25\n[model.states]\nA = 6\n[batch]\nhorizon = 4\n"
     )
-    (exported,) = cli_json("export", tmp_path / "study.toml", "--sbml", "--out", tmp_path / "out")["files"]
+    (exported,) = command_json("export", tmp_path / "study.toml", "--sbml", "--out", tmp_path / "out")["files"]
     found = pb.simulate(pb.load_study(exported).model, 4)
     assert found["A"][-1] * found["V"][-1] == pytest.approx(12)
     assert found["B"][-2] > 0 and found["B"][-1] == 0
