@@ -24,7 +24,7 @@ import numpy as np
 
 import pyomo_bio as pb
 from pyomo_bio.idp.driver import solve_idp
-from pyomo_bio.kernels.native import CACHE_VARIABLE
+from pyomo_bio.native.library import CACHE_VARIABLE
 from pyomo_bio.optimization.by_idp import control_problem
 from pyomo_bio.optimization.operation import Operation
 

@@ -16,7 +16,8 @@ from pathlib import Path
 import numpy as np
 
 import pyomo_bio as pb
-from pyomo_bio.ode import radau
+from pyomo_bio.native.library import compiled
+from pyomo_bio.ode import radau_kernel
 
 DATA = Path(__file__).parents[2] / "shared/data/petab_benchmarks"
 PEER = Path(__file__).parent / "peers/with_pypesto.py"
@@ -59,7 +60,7 @@ def main():
     parser.add_argument("--peer-seconds", type=float, default=100)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    radau.kernel()  # compiled once for an installation, so that is not counted; nor are either tool's imports
+    compiled(radau_kernel.march)  # once for an installation, so that is not counted; nor are either tool's imports
     print("| Problem | pyomo_bio | pyPESTO | Ratio |\n|---|---|---|---|")
     for name in options.problems:
         (path,) = DATA.glob(f"{name}*/{name}*.yaml")

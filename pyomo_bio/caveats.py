@@ -15,7 +15,7 @@ _LISTED = 8
 class Caveat:
     """A reason to doubt a result.
 
-    kind: "unsound", "structure", "undetermined", "extrapolation", "idle", "limit" or "unused table".
+    kind: "unsound", "structure", "undetermined", "extrapolation", "unstable", "idle", "limit" or "unused table".
     names: the quantities, parameters, rates, decisions, limits or tables that it concerns.
     """
 

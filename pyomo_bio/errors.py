@@ -77,7 +77,7 @@ def one_of(value: str, choices: Iterable[str], key: str) -> str:
 
 
 def is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return type(value) is float or (isinstance(value, numbers.Real) and not isinstance(value, bool))
 
 
 def finite(value: Any, key: str = "") -> float:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-import time
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
+from pyomo_bio import clock
 from pyomo_bio.errors import InputError, SolveError, one_of, positive, whole
 from pyomo_bio.library import shipped
 from pyomo_bio.parallel import WorkersLike, as_workers
@@ -77,11 +77,11 @@ class Budget:
     """The time left to one solve."""
 
     def __init__(self, name: str, seconds: float) -> None:
-        self.name, self.seconds, self._end = name, seconds, time.monotonic() + seconds
+        self.name, self.seconds, self._end = name, seconds, clock.now() + seconds
 
     @property
     def left(self) -> float:
-        return self._end - time.monotonic()
+        return self._end - clock.now()
 
     def check(self) -> None:
         if self.left <= 0:

@@ -116,7 +116,9 @@ def test_10_a_zero_reading_and_a_broken_start_are_named():
         pb.fit(growth(), run_of([1, 2], "b7", X=[1, 0]), ["mu"], measurements={"X": pb.Measurement(relative=0.1)})
     runaway = build({"V": (1, 0.1), "X": (1, "k*X^2")}, {"k": 0.5})
     with pytest.raises(pb.IntegrationError, match=r"run 'b7'.*t = (2|1\.99|2\.00)\d* the state 'X'"):
-        pb.fit(runaway, run_of([1, 5], "b7", X=[1, 2]), ["k"], solver=ONE_START)
+        pb.fit(runaway, run_of([1, 5], "b7", X=[1, 2]), ["k"], method="shooting", solver=ONE_START)
+    collocated = pb.fit(runaway, run_of([1, 5], "b7", X=[1 / 0.9, 2]), ["k"], solver=ONE_START)
+    assert collocated.parameters["k"].value == pytest.approx(0.1)  # X = 1/(1 - k t)
     with pytest.raises(pb.IntegrationError, match=r"t = 0 the state 'X'"):
         pb.simulate(build({"V": (0, 1), "X": (1, "1/V")}), 1)
 

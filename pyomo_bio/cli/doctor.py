@@ -32,7 +32,7 @@ class SolverState:
 
 def package_versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "pyomo_bio": __version__}
-    for name in ("pyomo", "casadi", "numba", "numpy", "scipy", *_OPTIONAL):
+    for name in ("pyomo", "casadi", "llvmlite", "numpy", "scipy", *_OPTIONAL):
         try:
             versions[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:

@@ -1,4 +1,4 @@
-"""A program transcribed into one Pyomo model, with a Pyomo.DAE block for each trajectory."""
+"""A program transcribed by collocation: each batch on its mesh, with the objective and the constraints."""
 
 from __future__ import annotations
 
@@ -7,131 +7,148 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import pyomo.environ as pyo
+from scipy import sparse
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.engine.collocated_batch import CollocatedBatch
+from pyomo_bio.engine.equations import Equations, Operands
 from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
-from pyomo_bio.model.block import CollocatedBatch
-from pyomo_bio.model.expressions import Expression
-from pyomo_bio.model.tape import to_pyomo
-from pyomo_bio.ode.mesh import POINTS, Mesh
-from pyomo_bio.ode.sampler import Samples
+from pyomo_bio.numeric import numeric
+from pyomo_bio.ode.mesh import Mesh
+from pyomo_bio.ode.trajectory import Restarts
 
-_SMALLEST_SCALE = 1e-4  # of a state's peak
 _ROOM = 1e-8  # an interior-point method needs some, even where a path limit is met whatever is decided
 _ON_BOUND = 1e-7  # of a natural step; about how far the barrier holds a variable from an active bound
+_SMOOTHING = 1e-5  # see Equations; it moves the states by about a tenth of the gap that passes
+_z, _centre, _weight, _step = (ca.SX.sym(name) for name in ("z", "centre", "weight", "step"))
+_PULL = ca.Function("pull", [ca.vertcat(_z, _centre, _weight, _step)], [_weight * ((_z - _centre) / _step) ** 2 / 2])
 
 
 class Collocation:
-    """`model` is the Pyomo model, started from `point` and scaled by it."""
+    """The equations start from `z` and the meshes' states, and are scaled by them.
 
-    def __init__(self, nlp: ShootingNlp, point: Point, meshes: Sequence[Mesh]) -> None:
+    objective_size: what a change of the objective is measured against; by default its magnitude at the start.
+    """
+
+    def __init__(
+        self, nlp: ShootingNlp, z: Array, meshes: Sequence[Mesh], objective_size: float | None, is_cold: bool = False
+    ) -> None:
         self.nlp = nlp
-        self._start = point.z
-        program = nlp.program
-        free = nlp.free.tolist()
-        self.model = model = pyo.ConcreteModel(program.name)
-        model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-        model.z = pyo.Var(free)
-        variables: list[Expression] = point.z.tolist()
-        for index, step in zip(free, nlp.steps(point.z).tolist(), strict=True):
-            variable = model.z[index]
-            variable.value = variables[index]
-            variable.bounds = float(nlp.lower[index]), float(nlp.upper[index])
-            model.scaling_factor[variable] = 1 / step
-            variables[index] = variable  # the fixed ones stay numbers
-
-        model.batch = pyo.Block(range(len(meshes)))
-        self._read = [
-            self._add_batch(model.batch[index], samples, mesh, variables)
-            for index, (samples, mesh) in enumerate(zip(point.samples, meshes, strict=True))
-        ]
-        (cost,), residuals, excess = to_pyomo(
-            [
-                program.cost,
-                program.residuals * nlp.weights,
-                ca.vertcat(ca.SX(0, 1), *(item.excess for item in program.constraints)),
-            ],
-            ca.vertcat(program.symbols, program.sample_symbols()),
-            variables + [item for read in self._read for row in read for item in row],
+        self.equations = equations = Equations()
+        program, free = nlp.program, nlp.free
+        self._z = Operands.constant(z.copy())
+        self._z[free] = equations.variables(
+            "z", free.tolist(), z[free], nlp.steps(z), (nlp.lower[free], nlp.upper[free])
         )
-        model.objective = pyo.Objective(expr=cost + sum(residual**2 for residual in residuals))
-        model.scaling_factor[model.objective] = 1 / nlp.objective_size(point)
-        model.limit = pyo.Constraint(range(len(excess)))
-        for row, (item, scale) in enumerate(zip(excess, nlp.scales.tolist(), strict=True)):
-            if not isinstance(item, float):
-                room = _ROOM * scale if nlp.on_path[row] else 0.0
-                model.limit[row] = item == 0 if nlp.equality[row] else item <= room
-                model.scaling_factor[model.limit[row]] = 1 / scale
+        self.batches = [CollocatedBatch(equations, mesh, number, is_cold) for number, mesh in enumerate(meshes)]
+        self._define_given()
+
+        self._reads = [batch.interpolation() for batch in self.batches]
+        cost = program.cost + ca.sumsqr(program.residuals * ca.DM(nlp.weights))
+        function, operands = self._of_variables(cost)
+        self._cost = numeric(function.sx_in(), [function(*function.sx_in())]), operands
+        equations.minimize(function, operands, objective_size or abs(self.objective()) or 1.0)
+        self._add_pull()
+        excess = ca.vertcat(ca.SX(0, 1), *(item.excess for item in program.constraints))
+        # A row without a free variable would cost IPOPT a degree of freedom.
+        variables = ca.vertcat(program.symbols[free.tolist(), 0], program.sample_symbols())
+        rows = np.flatnonzero(ca.which_depends(excess, variables, 1, True))
+        if len(rows):
+            ranges = np.where(nlp.equality[rows], 0.0, -np.inf), _ROOM * nlp.on_path[rows]
+            equations.constrain(
+                "limit", rows.tolist(), *self._of_variables(excess[rows.tolist()]), nlp.scales[rows], ranges
+            )
+
+        if equations.smoothing is not None:
+            equations.values[equations.smoothing] = _SMOOTHING
+
+    def _add_pull(self) -> None:
+        nlp, equations, z = self.nlp, self.equations, self._z[self.nlp.free]
+        self._centre = equations.variables("centre", nlp.free.tolist(), z.values, 1.0, (z.values, z.values))
+        self._weight = equations.variables("pull", [0], np.zeros(1), 1.0, (0.0, 0.0))
+        parts = [z, self._centre, self._weight[0 * nlp.free], Operands.constant(nlp.steps(self._z.values))]
+        equations.minimize(_PULL, Operands.joined([part[:, None] for part in parts]), 1.0)
+
+    def pull(self, weight: float) -> None:
+        """Add a quadratic around the present variables to the objective, with this curvature in natural steps."""
+        self.equations.values[self._centre.columns] = self._now(self._z)[self.nlp.free]
+        self.equations.values[self._weight.columns] = weight
+
+    def _define_given(self) -> None:
+        if not self.batches:
+            return
+        given = Operands.joined([batch.given for batch in self.batches])
+        symbols = ca.SX.sym("given", len(given.values))
+        differences = symbols - ca.vertcat(*(batch.defined_as for batch in self.batches))
+        function = ca.Function("given", [ca.vertcat(self.nlp.program.symbols, symbols)], [differences])
+        operands, scale = Operands.joined([self._z, given])[None], self.equations.scale[given.columns]
+        self.equations.constrain("given", range(len(scale)), function, operands, scale, smooth=False)
+
+    def _of_variables(self, expressions: ca.SX) -> tuple[ca.Function, Operands]:
+        """Expressions of the program, with what they read of each batch interpolated from the mesh."""
+        program = self.nlp.program
+        samples = program.sample_symbols()
+        is_read = np.array(ca.which_depends(expressions, samples, 1, False), dtype=bool)
+        places, columns, weights, inputs, first = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)], [], 0
+        for batch, (corners, shares) in zip(self.batches, self._reads, strict=True):
+            layout, size = batch.mesh.layout, len(batch.system.states)
+            width = size + len(batch.system.inputs)
+            time, row = np.nonzero(is_read[first : first + len(corners) * width].reshape(-1, width)[:, :size])
+            used, corner = np.nonzero(shares[time])
+            places.append(first + time[used] * width + row[used])
+            columns.append(corners[time[used], corner, row[used]])
+            weights.append(shares[time[used], corner])
+            values = ca.SX(width, len(corners))
+            if width > size and len(corners):
+                _, u, change = batch.system.split(layout.timeline.settings[:, layout.input_segment.tolist()])
+                values[size:, :] = u + change @ ca.diag(ca.DM(layout.input_fraction.tolist()))
+            inputs.append(ca.vec(values))
+            first += len(corners) * width
+        used, slots = np.unique(np.concatenate(columns), return_inverse=True)
+        matrix = sparse.csc_array((np.concatenate(weights), (np.concatenate(places), slots)), shape=(first, len(used)))
+        weighing = ca.DM(
+            ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist()), matrix.data.tolist()
+        )
+        states = ca.SX.sym("states", len(used))
+        read = ca.densify(ca.vertcat(ca.SX(0, 1), *inputs) + weighing @ states)
+        values = ca.densify(ca.substitute(expressions, samples, read))
+        function = ca.Function("program", [ca.vertcat(program.symbols, states)], [values])
+        return function, Operands.joined([self._z, Operands(used, self.equations.values[used])])[None]
+
+    def as_pyomo(self) -> tuple[Any, list[Any]]:
+        """The Pyomo model at the present values, and its variables."""
+        return self.equations.as_pyomo(self.nlp.program.name)
+
+    def _now(self, operands: Operands) -> Array:
+        return np.where(operands.columns < 0, operands.values, self.equations.values[operands.columns])
+
+    def objective(self) -> float:
+        function, operands = self._cost
+        return float(function(self._now(operands)[0])[0][0])
 
     def solution(self) -> Array:
-        """The variables' values; those that the barrier holds just off a bound are put on it."""
-        nlp = self.nlp
-        z = self._start.copy()
-        z[nlp.free] = [self.model.z[index].value for index in nlp.free.tolist()]
+        """The program's variables; those that the barrier holds just off a bound are put on it."""
+        nlp, z = self.nlp, self._now(self._z)
         near = np.zeros(len(z))
         near[nlp.free] = _ON_BOUND * nlp.steps(z)
         return np.select([z - nlp.lower <= near, nlp.upper - z <= near], [nlp.lower, nlp.upper], z)
 
+    def restarts(self) -> list[Restarts | None]:
+        """For each batch, the time and the states at each edge between two segments, before the events there."""
+        found: list[Restarts | None] = []
+        for batch in self.batches:
+            times = batch.mesh.layout.evaluate(self.solution(), False)[0][1:, 0]
+            states = self._now(batch.corners[np.flatnonzero(np.diff(batch.mesh.segment)), -1])
+            found.append(list(zip(times.tolist(), states, strict=True)))
+        return found
+
     def gap(self, integrated: Point, objective_size: float) -> float:
         """The largest relative difference from an integration, over the objective and the states that are read."""
-        gap = abs(pyo.value(self.model.objective) - integrated.objective) / objective_size
+        gaps = [abs(self.objective() - integrated.objective) / objective_size]
         trajectories = self.nlp.program.trajectories
-        for trajectory, read, samples in zip(trajectories, self._read, integrated.samples, strict=True):
-            size = len(samples.peaks)
-            exact = np.flatnonzero(trajectory.exact[: len(read)])
-            states = np.array([[pyo.value(item) for item in read[row][:size]] for row in exact]).reshape(-1, size)
-            differences = np.abs(states - samples.values[exact, :size]) / np.where(samples.peaks > 0, samples.peaks, 1)
-            gap = max(gap, differences.max(initial=0.0))
-        return float(gap)
-
-    def _add_batch(
-        self, block: Any, samples: Samples, mesh: Mesh, variables: list[Expression]
-    ) -> list[list[Expression]]:
-        """Fill a block, and return the states and inputs at each time that the program reads."""
-        layout = samples.layout
-        symbols = self.nlp.program.symbols
-        names = [f"x_{name}" for name in layout.timeline.system.states]
-        axis = range(mesh.elements + 1)
-        rate = layout.timeline.system.smooth_segment_rate
-        batch = CollocatedBatch(block, layout.timeline, symbols, variables, mesh.edges, axis, POINTS, names, rate)
-        self._start_from(batch, samples, mesh)
-        places = (layout.state_segment, layout.state_fraction, layout.input_segment, layout.input_fraction)
-        return [
-            batch.state_at(segment, fraction) + batch.inputs_at(*inputs)
-            for segment, fraction, *inputs in zip(*(part.tolist() for part in places), strict=True)
-        ]
-
-    def _start_from(self, batch: CollocatedBatch, samples: Samples, mesh: Mesh) -> None:
-        """Give the block's variables the integrated values, and scale each variable and equation by them."""
-        block = batch.block
-        factors = self.model.scaling_factor
-        # (1 + elements * POINTS, states): the initial state, then the state at each collocation point.
-        states = np.vstack([samples.layout.evaluate(self._start, False)[1], mesh.states])
-        firsts = states[:-1:POINTS].copy()  # (elements, states); a segment starts after its jump
-        firsts[batch.first_element[:-1]] = samples.starts
-        # The derivatives are those of each element's polynomial, so that the collocation equations hold at the start.
-        corners = np.concatenate([firsts[:, None], mesh.states.reshape(mesh.elements, POINTS, -1)], axis=1)
-        weights = np.array(block.t.get_discretization_info()["adot"])[:, 1:]
-        slopes = np.einsum("jk,ejs->eks", weights, corners).reshape(len(mesh.states), -1)
-        peaks = np.abs(states).max(axis=0)
-        scales = np.maximum(np.abs(states), _SMALLEST_SCALE * np.where(peaks > 0, peaks, 1.0))
-        for index, state in enumerate(batch.states):
-            inverse = (1 / scales[:, index]).tolist()
-            for label, number, factor in zip(batch.labels, states[:, index].tolist(), inverse, strict=True):
-                state[label].set_value(number, skip_validation=True)
-                factors[state[label]] = factor
-            if index not in batch.derivatives:
-                continue
-            derivative = batch.derivatives[index]
-            equations = batch.equations[index]
-            factors[block.initial_state[index]] = inverse[0]
-            for label, slope, factor in zip(batch.labels[1:], slopes[:, index].tolist(), inverse[1:], strict=True):
-                derivative[label].value = slope
-                factors[derivative[label]] = factors[equations[label]] = factors[block.balance[index, label]] = factor
-        for variable, equation, slope in batch.settle():
-            size = abs(variable.value) or 1.0
-            # A state that keeps its sign may span many orders of magnitude; one that passes zero keeps its floor.
-            keeps_sign = variable.lb is not None and variable.lb >= 0 and size > 1e-20
-            factors[variable] = 1 / size if keeps_sign else factors.get(variable, 1 / max(size, _SMALLEST_SCALE))
-            factors[equation] = size * factors[variable] / slope
+        for trajectory, (columns, weights), samples in zip(trajectories, self._reads, integrated.samples, strict=True):
+            exact = np.flatnonzero(trajectory.exact[: len(columns)])
+            states = np.einsum("tc,tcs->ts", weights[exact], self.equations.values[columns[exact]])
+            differences = np.abs(states - samples.values[exact, : len(samples.peaks)])
+            gaps += [(differences / np.where(samples.peaks > 0, samples.peaks, 1)).max(initial=0.0), samples.mismatch]
+        return float(np.max(gaps))

@@ -1,8 +1,9 @@
-"""Rough descents from several starts. Each is independent of the others, so workers can share them."""
+"""Rough descents from several starts. The first runs alone. Workers can share the rest, which know only of that."""
 
 from __future__ import annotations
 
 import io
+import math
 import pickle
 from collections.abc import Sequence
 from typing import Any
@@ -12,72 +13,117 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.local import descend
-from pyomo_bio.engine.shooting_nlp import FEASIBLE, ShootingNlp
+from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.model.system import System
 from pyomo_bio.options import Budget, OutOfTime
 from pyomo_bio.parallel import Workers, WorkersLike, as_workers, run_all
 
 _TIE = 1e-5  # of the objective; rough descents that end closer than this have found the same optimum
+# A descent has run into a known optimum when it is this near, in natural steps and as a share of the objective.
+# The optima that a switch makes in neighbouring stages differ by a whole step.
+_NEAR = 0.05
+_NEAR_IN_VALUE = 0.01
 
 
-def explore(nlp: ShootingNlp, starts: Sequence[Array], workers: WorkersLike) -> tuple[Array, str]:
-    """The best point reached, and a note if the time limit cut the search short."""
-    # A start takes seconds at most, so none is saved to a checkpoint.
-    outcomes = run_all(_Descent(nlp), starts, Workers(as_workers(workers).on), "starts")
-    found = [outcome for outcome in outcomes if "z" in outcome]
-    for outcome in found:
-        nlp.evaluations += outcome["evaluations"]
-        for solver in outcome["solvers"]:
-            nlp.ran(solver)
-    nlp.start_objectives = [outcome["objective"] for outcome in found]
+class _Arrived(Exception):
+    """A descent has reached an optimum that is known."""
 
-    note = ""
-    if any(outcome.get("late") for outcome in outcomes):
-        if not any(outcome["violation"] <= FEASIBLE for outcome in found):
+
+class Ends:
+    """Where the descents have ended. `best` is the best of those points."""
+
+    def __init__(self, nlp: ShootingNlp, workers: WorkersLike) -> None:
+        # A start takes seconds at most, so none is saved to a checkpoint.
+        self._nlp, self._workers = nlp, Workers(as_workers(workers).on)
+        self._found: list[dict[str, Any]] = []
+        self._best: dict[str, Any] | None = None
+        self._first: Array | None = None
+
+    @property
+    def best(self) -> Array:
+        if self._best is None:  # the states were computed at the starts, but their sensitivities fail
+            assert self._first is not None
+            return descend(self._nlp, self._first, rough=True).z
+        return np.array(self._best["z"])
+
+    @property
+    def spread(self) -> float:
+        """How far the worst end lies behind the best, as a share of the objective's size."""
+        if self._best is None or any(outcome["violation"] for outcome in self._found):
+            return math.inf
+        return float((max(self._nlp.start_objectives) - self._best["objective"]) / self._best["size"])
+
+    def descend_from(self, starts: Sequence[Array]) -> bool:
+        """Returns whether one of them has led to a better point than was known."""
+        before = self._best
+        if self._first is None:
+            self._first = starts[0]
+            self._take(starts[:1], Workers())
+            starts = starts[1:]
+        self._take(starts, self._workers)
+        return self._best is not None and (before is None or not _is_as_good(before, self._best))
+
+    def _take(self, starts: Sequence[Array], workers: Workers) -> None:
+        nlp, known = self._nlp, self._best
+        outcomes = run_all(
+            _Descent(nlp, known if known and not known["violation"] else None), starts, workers, "starts"
+        )
+        for start, outcome in zip(starts, outcomes, strict=True):
+            nlp.evaluations += outcome["evaluations"]
+            for solver in outcome["solvers"]:
+                nlp.ran(solver)
+            for objective, z in outcome["improvements"]:
+                nlp.note(objective, np.array(z))
+            if "z" not in outcome:
+                continue
+            self._found.append(outcome)
+            nlp.start_objectives.append(outcome["objective"])
+            best = min(self._best or outcome, outcome, key=lambda item: (item["violation"], item["objective"]))
+            # Where the optimum is flat, the answer nearest to the user's own recipe is the more useful.
+            outcome["is_own"] = np.array_equal(start, nlp.program.guess)
+            self._best = next((item for item in self._found if item["is_own"] and _is_as_good(item, best)), best)
+        if any(outcome.get("late") for outcome in outcomes):
             raise nlp.budget.spent()
-        note = f"the time limit ended the search after {len(found)} of {len(starts)} starts"
-    if not found:  # the states were computed at the starts, but their sensitivities fail
-        return descend(nlp, starts[0], rough=True).z, ""
-
-    best = min(found, key=lambda outcome: (outcome["violation"], outcome["objective"]))
-    # Where the optimum is flat, the answer nearest to the user's own recipe is the more useful.
-    for start, outcome in zip(starts, outcomes, strict=True):
-        if np.array_equal(start, nlp.program.guess) and _is_as_good(outcome, best):
-            best = outcome
-    return np.array(best["z"]), note
 
 
 def _is_as_good(outcome: dict[str, Any], best: dict[str, Any]) -> bool:
-    if "z" not in outcome or outcome["violation"] > 0:
-        return False
+    if outcome["violation"] > 0:
+        return bool(outcome["violation"] <= best["violation"])
     return bool(outcome["objective"] - best["objective"] <= _TIE * abs(best["objective"]))
 
 
 class _Descent:
     """Descends on a ShootingNlp of its own, made from the same program, in whichever process it finds itself."""
 
-    def __init__(self, nlp: ShootingNlp) -> None:
-        self._nlp = nlp
+    def __init__(self, nlp: ShootingNlp, known: dict[str, Any] | None) -> None:
+        """A descent that runs into the optimum `known` stops there."""
+        self._nlp, self._known = nlp, known
 
     def __call__(self, start: Array) -> dict[str, Any]:
         """A plain dict, since workers send JSON. It has a point `z` only if the descent has ended well."""
         nlp = self._nlp.fresh()
+        nlp.watch = self._stop_at_known
         try:
             with nlp.roughly():
                 point = descend(nlp, start, rough=True)
+            violation, objective = nlp.rank(point)
+            end = {"z": point.z, "violation": violation, "objective": objective, "size": nlp.objective_size(point)}
+        except _Arrived:
+            end = dict(self._known or {})
         except OutOfTime:
-            return {"late": True}
+            end = {"late": True}
         except IntegrationError:
-            return {}
-        violation, objective = nlp.rank(point)
-        return {
-            "z": point.z,
-            "violation": violation,
-            "objective": objective,
-            "solvers": nlp.solvers,
-            "evaluations": nlp.evaluations,
-        }
+            end = {}
+        improvements = nlp.improvements if "late" in end else nlp.improvements[-1:]
+        return end | {"solvers": nlp.solvers, "evaluations": nlp.evaluations, "improvements": improvements}
+
+    def _stop_at_known(self, point: Point) -> None:
+        known, nlp = self._known, self._nlp
+        if known and 0 <= point.objective - known["objective"] <= _NEAR_IN_VALUE * known["size"]:
+            z = np.asarray(known["z"])
+            if np.abs((point.z - z)[nlp.free] / nlp.steps(z)).max() <= _NEAR:
+                raise _Arrived
 
     def __reduce__(self) -> tuple[Any, ...]:
         """CasADi's compiled parts do not pickle, so the program travels, and `_arrive` builds them again."""
@@ -87,7 +133,7 @@ class _Descent:
             _WithoutCaches(stream).dump(nlp.program)
         budget = (nlp.budget.name, nlp.budget.left)
         settings = {name: getattr(nlp, name) for name in ("scales", "least_objective_size", "cvodes_only", "is_survey")}
-        return _arrive, (stream.getvalue(), budget, settings)
+        return _arrive, (stream.getvalue(), budget, settings, self._known)
 
 
 class _WithoutCaches(pickle.Pickler):
@@ -99,8 +145,10 @@ class _WithoutCaches(pickle.Pickler):
         return object.__new__, (System,), {**kept, "cache": {}}
 
 
-def _arrive(program: bytes, budget: tuple[str, float], settings: dict[str, Any]) -> _Descent:
+def _arrive(
+    program: bytes, budget: tuple[str, float], settings: dict[str, Any], known: dict[str, Any] | None
+) -> _Descent:
     with ca.global_unpickle_context():
         nlp = ShootingNlp(pickle.loads(program), Budget(*budget))
     vars(nlp).update(settings)
-    return _Descent(nlp)
+    return _Descent(nlp, known)

@@ -65,8 +65,6 @@ def write(nlp: ShootingNlp, z: Array, elements: int | None) -> None:
     assert export is not None
     if len(export.files) >= MAX_FILES:
         raise InputError(f"more than {MAX_FILES} programs were solved; export a shorter task")
-    if any(trajectory.recipe.system.triggers for trajectory in program.trajectories):
-        raise InputError("an event with `when` has no place on a fixed mesh, so it cannot be written as an NL file")
     if any(isinstance(trajectory, FromSteadyState) for trajectory in program.trajectories):
         raise InputError("a steady state has no place on a fixed mesh, so it cannot be written as an NL file")
     point = nlp.evaluate(z, derivatives=True)
@@ -74,7 +72,7 @@ def write(nlp: ShootingNlp, z: Array, elements: int | None) -> None:
         find_mesh(trajectory, samples, _MESH_TOLERANCE, elements)
         for trajectory, samples in zip(program.trajectories, point.samples, strict=True)
     ]
-    model = Collocation(nlp, point, meshes).model
+    model = Collocation(nlp, z, meshes, nlp.objective_size(point)).as_pyomo()[0]
     words = re.findall(r"[a-z0-9]+", program.name.lower().removeprefix("the "))
     stem = "-".join([str(len(export.files) + 1), *words])[:_MAX_STEM]
     path = export.folder / f"{stem}.nl"

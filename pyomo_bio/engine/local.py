@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import scipy
-from scipy.optimize import least_squares, minimize
+from scipy.optimize import least_squares
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.scoring import descend_by_scoring
 from pyomo_bio.engine.shooting_nlp import FEASIBLE, Point, ShootingNlp
+from pyomo_bio.engine.sqp import descend_by_sqp
 from pyomo_bio.errors import IntegrationError, SolveError
 
 _ROUGH_PRECISION = 1e-5
 _MAX_RESTARTS = 6
 _RUNAWAY = 1e12
-_IDLE_EVALUATIONS = 6
+_ROUGH_ITERATIONS = 30
+# A variable's natural step where its whole group is near zero, as a share of its scale.
+_LEAST_STEP = 1e-3
+_LEAST_ROUGH_STEP = 0.05
 
 
 class _Stalled(Exception):
@@ -32,10 +35,9 @@ class _Path:
         self.nlp, self.start, self.steps = nlp, start, steps
         self.lower, self.upper = (bound[nlp.free] / steps for bound in (nlp.lower, nlp.upper))
         self.origin = start.z[nlp.free] / steps
-        self.best = self.last = start
         self._failed: Array | None = None
 
-    def __call__(self, y: Array, derivatives: bool = False) -> Point | None:
+    def __call__(self, y: Array) -> Point | None:
         """The point, or None where the model cannot be integrated; the solver then takes a shorter step."""
         nlp = self.nlp
         if np.array_equal(y, self.origin):
@@ -46,24 +48,25 @@ class _Path:
         z[nlp.free] = y * self.steps
         try:
             # Most trial points are accepted, and exact sensitivities cost less than a second integration.
-            self.last = nlp.at(np.clip(z, nlp.lower, nlp.upper), derivatives or nlp.smooth)
+            return nlp.at(np.clip(z, nlp.lower, nlp.upper), True)
         except IntegrationError:
             self._failed = y.copy()
             return None
-        self.best = min(self.best, self.last, key=nlp.rank)
-        return self.last
 
 
-def descend(nlp: ShootingNlp, z: Array, rough: bool = False) -> Point:
-    """The local optimum near `z`, or the least infeasible point found."""
+def descend(nlp: ShootingNlp, z: Array, rough: bool = False, precision: float = 0.0) -> Point:
+    """The local optimum near `z`, or the least infeasible point found.
+
+    precision: a coarser one than the program's, where another solver will finish the work.
+    """
     point = nlp.at(z, True)
-    precision = _ROUGH_PRECISION if rough else nlp.program.precision
+    precision = _ROUGH_PRECISION if rough else max(precision, nlp.program.precision)
     if not len(nlp.free):
         return point
     if nlp.program.is_likelihood and not nlp.program.constraints:
         return descend_by_scoring(nlp, point, rough)
     if nlp.is_least_squares and nlp.violation(point) <= FEASIBLE:
-        # Gauss-Newton steps are far better than SLSQP's, for as long as no constraint is in their way.
+        # Gauss-Newton steps are far better than quasi-Newton ones, for as long as no constraint is in their way.
         free = _trust_region(
             nlp,
             point,
@@ -75,11 +78,13 @@ def descend(nlp: ShootingNlp, z: Array, rough: bool = False) -> Point:
         if nlp.violation(free) <= FEASIBLE:
             return free
     for _ in range(2 if rough else _MAX_RESTARTS):
-        before, point = point, _slsqp(nlp, point, precision, rough)
+        steps = nlp.steps(point.z, _LEAST_ROUGH_STEP if rough else _LEAST_STEP)
+        iterations = _ROUGH_ITERATIONS if rough else 60 + 3 * len(steps)
+        before, point = point, descend_by_sqp(nlp, point, steps, precision, iterations)
         if nlp.violation(point) > FEASIBLE:
             point = _restore(nlp, point)
             if nlp.violation(point) > FEASIBLE:
-                # Where the linearized limits cannot be met, SLSQP follows the objective into a dead end.
+                # Where the linearized limits cannot be met, the search may follow the objective into a dead end.
                 point = min(point, _restore(nlp, before), key=nlp.rank)
             if nlp.violation(point) > FEASIBLE:
                 break
@@ -91,56 +96,6 @@ def descend(nlp: ShootingNlp, z: Array, rough: bool = False) -> Point:
         if gain <= 1e3 * precision or nlp.stationarity(point)[0] <= 3 * precision**0.5:
             break
     return point
-
-
-def _slsqp(nlp: ShootingNlp, start: Point, precision: float, rough: bool) -> Point:
-    nlp.ran(f"SLSQP (SciPy {scipy.__version__})")
-    steps = nlp.steps(start.z, 0.05 if rough else 1e-3)
-    path = _Path(nlp, start, steps)
-    size = max(nlp.objective_size(start), float(np.abs(start.derivatives()[0] * steps).max()))
-    # The gradient by each of many stages is small, and SLSQP's first steps would be as small.
-    size /= np.sqrt(len(steps))
-    recent: list[float] = []
-
-    def objective(y: Array) -> float:
-        point = path(y)
-        recent.append(point.objective / size if point else start.objective / size + 1e6 * (1 + len(recent)))
-        if len(recent) >= _IDLE_EVALUATIONS and np.ptp(recent[-_IDLE_EVALUATIONS:]) < max(10 * precision, 1e-6):
-            raise _Stalled
-        return recent[-1]
-
-    def rows(kind: str, chosen: Array) -> dict[str, object]:
-        sizes = nlp.scales[chosen]
-        return {
-            "type": kind,
-            "fun": lambda y: -(path(y) or start).excess[chosen] / sizes,
-            "jac": lambda y: -(path(y, True) or start).derivatives()[2][chosen] * steps / sizes[:, None],
-        }
-
-    kinds = (("eq", nlp.equality), ("ineq", ~nlp.equality))
-    with warnings.catch_warnings(), contextlib.suppress(_Stalled):
-        warnings.simplefilter("ignore", RuntimeWarning)  # it warns of steps past a bound by a rounding error
-        minimize(
-            objective,
-            path.origin,
-            jac=lambda y: (path(y, True) or start).derivatives()[0] * steps / size,
-            method="SLSQP",
-            bounds=list(zip(path.lower, path.upper, strict=True)),
-            constraints=[rows(kind, chosen) for kind, chosen in kinds if chosen.any()],
-            options={"ftol": precision, "maxiter": 25 if rough else 60 + 3 * len(steps)},
-        )
-
-    def with_slopes(point: Point) -> Point:
-        return point if point.gradient is not None else nlp.at(point.z, True)
-
-    best, last = path.best, path.last
-    behind = (last.objective - best.objective) / size
-    if nlp.violation(last) <= FEASIBLE:
-        # Within the noise the last point is the better: an earlier one may lean on the tolerance of a limit.
-        return with_slopes(last if behind <= 1e-5 else best)
-    if behind < -1e-5:  # cut off on its way: just outside the limits, and yet ahead of its last feasible point
-        best = min(best, _restore(nlp, with_slopes(last)), key=nlp.rank)
-    return with_slopes(best)
 
 
 def _restore(nlp: ShootingNlp, start: Point) -> Point:
@@ -175,7 +130,7 @@ def _trust_region(
     accepted = start
 
     def point_at(y: Array) -> Point | None:
-        return path(path.origin if (y == 1).all() else y + offset, True)
+        return path(path.origin if (y == 1).all() else y + offset)
 
     def residuals(y: Array) -> Array:
         point = point_at(y)

@@ -4,53 +4,75 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.engine.explore import explore
+from pyomo_bio.engine.explore import Ends
 from pyomo_bio.engine.local import descend
 from pyomo_bio.engine.program import Program, Variables
 from pyomo_bio.engine.reweighted import descend_reweighted
-from pyomo_bio.engine.shooting_nlp import FEASIBLE, Point, ShootingNlp
+from pyomo_bio.engine.shooting_nlp import FEASIBLE, LEAST_SIZE, Point, ShootingNlp
 from pyomo_bio.errors import InfeasibleError, IntegrationError
 from pyomo_bio.ode.sampler import SURVEY_TOLERANCE
-from pyomo_bio.parallel import WorkersLike
+from pyomo_bio.options import SolverOptions
 
 _SCREENED_PER_START = 8
 _SURVEY_STARTS = 20  # so many repay the loading of the quick integrator, and can spare the hardest
 _SCREENING_SHARE = 0.25  # of the time limit: on a large model a survey must leave time for its descents
 _DECADES = 3  # how far below its upper bound a positive variable is scattered
+_HOPS = 6  # each moves the profiles by a stage; a longer way is the global search's to find
+_SAME_OPTIMUM = 1e-4  # of the objective's size: rough descents into one basin end about this far apart
+
+
+class Guide(Protocol):
+    """A global search that leads the descents, and goes on only if they find several optima."""
+
+    starts: list[Array]  # as vectors `z`, the best first
+
+    def go_on(self) -> list[Array]:
+        """Further starts, from a longer search."""
+
+    def neighbours(self, z: Array) -> list[Array]:
+        """Starts in the basins that are likely to lie next to an optimum."""
 
 
 def search(
-    nlp: ShootingNlp, starts: int, seed: int, hints: Sequence[Array] = (), workers: WorkersLike = None
-) -> tuple[Point, str]:
-    """The best feasible local optimum found, and a note if the search had to be cut short."""
+    nlp: ShootingNlp,
+    options: SolverOptions,
+    seed: int,
+    hints: Sequence[Array] = (),
+    guide: Guide | None = None,
+    precision: float = 0.0,
+) -> Point:
+    """The best local optimum found, or else the point that comes nearest to the limits."""
+    starts, hints = options.starts, [*(guide.starts if guide else ()), *hints]
     if nlp.program.learns_weights:  # sums of squares under different weights cannot be compared
         best = descend_reweighted(nlp, nlp.program.guess)
         if not nlp.program.constraints:
-            return best, ""
+            return best
     elif starts == 1 and not hints:
         best = _choose(nlp, starts, seed, hints)[0]
     else:
         nlp.is_survey = starts >= _SURVEY_STARTS and _can_survey(nlp)
-        if not nlp.is_survey:
-            nlp.spare_compiler_if_small()  # a single start marks a solve that is one of many
-        with nlp.roughly():
+        with nlp.roughly(screening=True):
             chosen = _choose(nlp, starts, seed, hints)
+        with nlp.roughly():
             nlp.measure_scales(chosen[0], chosen[1:])
-        z, note = explore(nlp, [point.z for point in chosen], workers)
-        best = nlp.evaluate(z, True)
-        if note:
-            return best, note
+        ends = Ends(nlp, options.workers)
+        ends.descend_from([point.z for point in chosen])
+        if guide and ends.spread > _SAME_OPTIMUM:
+            ends.descend_from(guide.go_on())
+            for _ in range(_HOPS):
+                if not ends.descend_from(guide.neighbours(ends.best)):
+                    break
+        best = nlp.at(ends.best, True)
+        if guide and precision and ends.spread <= _SAME_OPTIMUM:  # so tame a problem is Newton's method's to finish
+            nlp.measure_scales(best)
+            return best
     nlp.measure_scales(best)
-    best = descend(nlp, best.z)
-    if not nlp.cvodes_only and _integrators_disagree(nlp, best):
-        nlp.integrate_better()
-        best = descend(nlp, best.z)
-    require_feasible(nlp, best)
-    return best, ""
+    return descend(nlp, best.z, precision=precision)
 
 
 def _can_survey(nlp: ShootingNlp) -> bool:
@@ -60,13 +82,6 @@ def _can_survey(nlp: ShootingNlp) -> bool:
             nlp.evaluate(z, tolerance=SURVEY_TOLERANCE)
             return True
     return False
-
-
-def _integrators_disagree(nlp: ShootingNlp, point: Point) -> bool:
-    """The quick integrator loses some accuracy at kinks, which may be enough to fail the check."""
-    checked = nlp.checked(point.z)
-    gap = abs(checked.objective - point.objective) / nlp.objective_size(point)
-    return gap > nlp.program.gap_tolerance / 5 or nlp.violation(checked) > nlp.violation(point) + 5 * FEASIBLE
 
 
 def require_feasible(nlp: ShootingNlp, point: Point) -> None:
@@ -108,7 +123,7 @@ def _choose(nlp: ShootingNlp, starts: int, seed: int, hints: Sequence[Array]) ->
     pool = evaluated(scatter(program, _SCREENED_PER_START * (starts - 1), seed) if len(nlp.free) else [])
     if not chosen and not pool:
         raise failures[len(hints)]
-    nlp.least_objective_size = 1e-4 * float(np.quantile([abs(p.objective) for p in chosen + pool], 0.25))
+    nlp.least_objective_size = LEAST_SIZE * float(np.quantile([abs(p.objective) for p in chosen + pool], 0.25))
     # Points that break a limit may lie in the best basin, so the objective alone picks every third.
     by_merit = iter(sorted(pool, key=nlp.rank))  # a point that was passed over once stays too near
     by_objective = iter(sorted(pool, key=lambda point: point.objective))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -17,11 +17,14 @@ from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, SURVEY_TOLERANCE, Samples
+from pyomo_bio.ode.trajectory import Restarts
 from pyomo_bio.options import Budget
 
 FEASIBLE = 1e-6  # a violation below this share of a constraint's scale counts as none
+LEAST_SIZE = 1e-4  # of the objective at a start: what its changes are measured against where its optimum is zero
 _ACTIVE = 1e-5
 _ROUGH_TOLERANCE = 1e-6
+_SCREENING_TOLERANCE = 5e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,8 @@ class ShootingNlp:
         self.lower, self.upper = program.bounds
         self.evaluations = 0
         self.start_objectives: list[float] = []  # where the rough descents ended
+        self.improvements: list[tuple[float, Array]] = []  # each feasible point that beat all before, as (objective, z)
+        self.watch: Callable[[Point], None] | None = None  # sees each point of a search, and may end it by raising
         self.cvodes_only = False
         self.is_survey = False  # whether there are so many starts that the hard ones can be dropped
         self.tolerance = SEARCH_TOLERANCE
@@ -77,9 +82,10 @@ class ShootingNlp:
         self._checked: Point | None = None
 
     @contextmanager
-    def roughly(self) -> Iterator[None]:
-        """Integrate more loosely, which is enough to tell one basin from another."""
-        self.tolerance, self._last = SURVEY_TOLERANCE if self.is_survey else _ROUGH_TOLERANCE, None
+    def roughly(self, screening: bool = False) -> Iterator[None]:
+        """Integrate more loosely, which is enough to tell one basin from another; or only a good start from a bad."""
+        rough = _SCREENING_TOLERANCE if screening else _ROUGH_TOLERANCE
+        self.tolerance, self._last = SURVEY_TOLERANCE if self.is_survey else rough, None
         try:
             yield
         finally:
@@ -88,17 +94,11 @@ class ShootingNlp:
     def fresh(self) -> ShootingNlp:
         """A copy that remembers no evaluation, so that what it finds does not depend on what came before."""
         other = copy.copy(self)
-        other.evaluations, other.solvers, other._last = 0, [], None
+        other.evaluations, other.solvers, other.improvements, other._last = 0, [], [], None
         other.shooting = self.shooting.fresh()
         if self.cvodes_only:
             other.use_cvodes_only()
         return other
-
-    def spare_compiler_if_small(self) -> None:
-        """Loading Numba costs more than it saves on one solve of a single short batch."""
-        segments = sum(trajectory.recipe.knots.numel() - 1 for trajectory in self.program.trajectories)
-        if segments <= 1 and len(self.free) <= 10:
-            self.use_cvodes_only()
 
     def integrate_better(self) -> None:
         """For when the search's integration has failed the check."""
@@ -112,19 +112,26 @@ class ShootingNlp:
         self.cvodes_only, self._last = True, None
         self.shooting.use_cvodes_only()
 
+    def restart_at(self, restarts: Sequence[Restarts | None]) -> None:
+        """Integrate each trajectory in pieces from now on."""
+        for trajectory, own in zip(self.program.trajectories, restarts, strict=True):
+            trajectory.restarts = own
+        self._last = self._checked = None
+
     def reweigh(self, weights: Array, point: Point) -> Point:
         """Give the residuals these weights from now on. Returns `point` as it then is, without an integration."""
         factors = weights / self.weights
-        self.weights, self._last, self._checked = weights, None, None
+        self.weights, self._checked = weights, None
         gradient, jacobian, _ = point.derivatives()
         growth = (factors**2 - 1) * point.residuals
-        return replace(
+        self._last = replace(
             point,
             objective=point.objective + float(growth @ point.residuals),
             residuals=point.residuals * factors,
             gradient=gradient + 2 * growth @ jacobian,
             residual_jacobian=jacobian * factors[:, None],
         )
+        return self._last
 
     def checked(self, z: Array) -> Point:
         """The point by the tight CVODES integration that every reported figure comes from."""
@@ -143,7 +150,22 @@ class ShootingNlp:
             return last
         self.budget.check()
         progress.report(f"search, evaluation {self.evaluations + 1}")
-        self._last = self.evaluate(z, derivatives, self.tolerance)
+        self._last = point = self.evaluate(z, derivatives, self.tolerance)
+        if self.violation(point) <= FEASIBLE:
+            self.note(point.objective, point.z)
+        if self.watch:
+            self.watch(point)
+        return point
+
+    def note(self, objective: float, z: Array) -> None:
+        """Remember a feasible point if it is the best so far, in case the time runs out."""
+        if not self.improvements or objective < self.improvements[-1][0]:
+            self.improvements.append((objective, z))
+
+    def with_slopes(self, z: Array) -> Point:
+        """As `at`, whatever the time."""
+        if self._last is None or self._last.gradient is None or not np.array_equal(self._last.z, z):
+            self._last = self.evaluate(z, True)
         return self._last
 
     def evaluate(self, z: Array, derivatives: bool = False, tolerance: float = SEARCH_TOLERANCE) -> Point:
@@ -174,7 +196,7 @@ class ShootingNlp:
         """Give each constraint that has no stated scale the largest that it shows at these points."""
         unscaled = [index for index, item in enumerate(self.program.constraints) if item.scale is None]
         if unscaled:
-            slopes = self.at(point.z, True).derivatives()[2] * self.steps(point.z)
+            slopes = self.with_slopes(point.z).derivatives()[2] * self.steps(point.z)
             for index in unscaled:
                 rows = self.owner == index
                 values = max(np.abs(item.excess[rows]).max() for item in (point, *others))
@@ -214,16 +236,17 @@ class ShootingNlp:
             size = max(size, 1e-4 * float(np.sum((point.residual_jacobian * self.steps(point.z)) ** 2)))
         return size or 1.0
 
-    def stationarity(self, point: Point) -> tuple[float, Array]:
+    def stationarity(self, point: Point, near: float = _ACTIVE) -> tuple[float, Array]:
         """How far a point is from the first-order conditions, and the constraints' multipliers there.
 
         The figure is the largest relative change of the objective that a natural step in one variable promises.
+        A constraint counts as active within the share `near` of its scale.
         """
         gradient, residual_jacobian, jacobian = point.derivatives()
         size, z = self.objective_size(point), point.z[self.free]
         # In a sum of squares, a step is no longer natural once it changes the residuals by their own size.
         steps = 1 / np.maximum(1 / self.steps(point.z), np.linalg.norm(residual_jacobian, axis=0) / np.sqrt(size))
-        rows = np.flatnonzero(self.equality | (point.excess / self.scales > -_ACTIVE))
+        rows = np.flatnonzero(self.equality | (point.excess / self.scales > -near))
         signs = np.concatenate([np.ones(len(rows)), -np.ones(self.equality.sum())])
         rows = np.concatenate([rows, np.flatnonzero(self.equality)])
         unit = np.eye(len(z))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.ode.trajectory import Restarts
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,18 @@ class Phase:
     outcome: str
     work: int
     seconds: float
+
+
+class PhaseLog:
+    """Each phase lasts from the end of the one before."""
+
+    def __init__(self) -> None:
+        self.phases: list[Phase] = []
+        self._clock = time.perf_counter()
+
+    def record(self, name: str, outcome: str, work: int) -> None:
+        before, self._clock = self._clock, time.perf_counter()
+        self.phases.append(Phase(name, outcome, work, self._clock - before))
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,8 @@ class Solution:
     weights: Array  # that were learnt for the residuals; ones where the program has no loss
     jacobian: Array  # (residuals, free variables), as solvers see them
     worst: dict[str, float]  # each constraint's largest excess
+    largest: list[float]  # the same in the order of the program's constraints, some of which may share a name
     multipliers: list[Array]  # for each of the program's constraints, by row: the objective's gain per unit of room
     verification: Verification
     start_objectives: tuple[float, ...] = ()  # where the search's rough descents ended, if there were several
+    restarts: tuple[Restarts | None, ...] = ()  # by trajectory, if the point was verified piece by piece

@@ -29,6 +29,7 @@ _LOOKS_PER_PEAK = 64
 class PointCheck:
     point: Point
     worst: dict[str, float]  # each constraint's largest excess, in physical units
+    largest: list[float]  # the same in order, since some may share a name
     violation: float  # the largest, as a share of its constraint's scale
     broken: list[str]
     peaks: list[tuple[PathConstraint, list[ca.SX]]]  # times at which path constraints need to be checked too
@@ -106,6 +107,7 @@ def verify(nlp: ShootingNlp, z: Array) -> PointCheck:
     point = nlp.checked(z)
     paths = {id(path.rows): path for path in program.paths}
     worst: dict[str, float] = {}
+    in_order = []
     broken = []
     peaks = []
     violation = 0.0
@@ -120,12 +122,13 @@ def verify(nlp: ShootingNlp, z: Array) -> PointCheck:
             largest = max(between, largest)
             if times:
                 peaks.append((path, times))
+        in_order.append(float(largest))
         worst[block.name] = float(max(largest, worst.get(block.name, -np.inf)))
         share = (abs(largest) if block.equality else largest) / scale
         violation = max(violation, float(share))
         if not share <= (PATH_TOLERANCE if path else POINT_TOLERANCE):
             broken.append(block.name)
-    return PointCheck(point=point, worst=worst, violation=violation, broken=broken, peaks=peaks)
+    return PointCheck(point=point, worst=worst, largest=in_order, violation=violation, broken=broken, peaks=peaks)
 
 
 def _between(path: PathConstraint, symbols: ca.SX, z: Array, scale: float) -> tuple[float, list[ca.SX]]:

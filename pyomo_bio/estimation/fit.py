@@ -136,7 +136,7 @@ def _solve(problem: FitProblem, method: str, seed: int, solver: SolverOptions | 
 
 def _solve_nearby(problem: FitProblem, method: str, seed: int, solver: SolverOptions) -> _Solved:
     stated = problem.stated()
-    solution = solve(stated.program, method, seed, solver)
+    solution = solve(stated.program, method, seed, solver, may_be_late=True)
     values = {label: float(value[0]) for label, value in solution.values.items()}
     residuals, deviations, jacobian, other = information(problem, stated, solution.z, values)
     # An unknown in a formula of the noise acts on the readings' spread alone.

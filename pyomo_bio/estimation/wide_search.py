@@ -68,7 +68,7 @@ def search_widely(
         if hints := _by_promise(program, starts, tolerance, budget)[: solver.starts]:
             break
     budget.check()
-    found = solve(program, "shooting", seed, replace(solver, starts=1, time_limit=budget.left), hints).values
+    found = solve(program, "shooting", seed, replace(solver, starts=1), hints, budget=budget, may_be_late=True).values
     return {item.label: float(np.clip(item.value(found[item.label][0]), *item.bounds)) for item in unknowns}
 
 

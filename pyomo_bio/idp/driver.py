@@ -18,9 +18,9 @@ from pyomo_bio.idp.problem import ControlProblem
 from pyomo_bio.idp.result import FINE_TOLERANCE, IdpResult, Work
 from pyomo_bio.idp.search import Iterate, Search
 from pyomo_bio.idp.stages import Staging
-from pyomo_bio.kernels.records import LANES
 from pyomo_bio.model.decisions import Decisions
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.native.records import LANES
 
 Found = tuple[Search, Iterate]
 _MOST_RESTARTS = 4
@@ -35,9 +35,9 @@ def solve_idp(
     problem: ControlProblem,
     options: IdpOptions | None = None,
     seed: int = 0,
-    check: Callable[[], None] = lambda: None,
+    is_late: Callable[[], bool] = lambda: False,
 ) -> IdpResult:
-    """The best decisions that IDP finds. `check` is called now and then, and may end the search by raising."""
+    """The best decisions that IDP finds. It ends with the best so far once `is_late`, which it calls now and then."""
     options = options or IdpOptions()
     whole(seed, "seed", 0, 2**63 - 1)
     with progress.task("IDP"):
@@ -47,7 +47,7 @@ def solve_idp(
             cost = cost_of(staging, options)
             restarts = int(np.clip(_RESTART_WORK // cost, 1 + (cost < _HEAVY_WORK), _MOST_RESTARTS))
         searches = [Search(staging, options) for _ in range(restarts)]
-        pool = _Pool(options, seed, check)
+        pool = _Pool(options, seed, is_late)
         ranked = _ranked(pool.run(searches, [staging.batches.values] + [None] * (restarts - 1)))
         ranked[0] = _hop(*ranked[0], pool)
         return _result(ranked, pool.searches, restarts)
@@ -71,9 +71,9 @@ def cost_of(staging: Staging, options: IdpOptions) -> float:
 class _Pool:
     """Runs searches in threads. Each has its own random numbers, which depend only on the seed and on its turn."""
 
-    def __init__(self, options: IdpOptions, seed: int, check: Callable[[], None]) -> None:
+    def __init__(self, options: IdpOptions, seed: int, is_late: Callable[[], bool]) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self._threads, self._seed, self._check = options.threads or cores, seed, check
+        self._threads, self._seed, self.is_late = options.threads or cores, seed, is_late
         self.searches: list[Search] = []
 
     def run(self, searches: list[Search], starts: Sequence[Array | None]) -> list[Found]:
@@ -85,13 +85,13 @@ class _Pool:
                     np.random.default_rng([self._seed, number]), start
                 )
 
-        self._check()
         first, executor = len(self.searches), ThreadPoolExecutor(self._threads)
         self.searches += searches
         try:
             futures = [executor.submit(run, number, start) for number, start in enumerate(starts, first)]
             while wait(futures, timeout=0.1).not_done:
-                self._check()
+                for search in searches if self.is_late() else ():
+                    search.sweep["stop"] = 1
                 progress.report(f"iteration {sum(len(item.iterates) - item.inherited for item in self.searches)}")
             return [future.result() for future in futures]
         finally:
@@ -122,6 +122,8 @@ def _hop(search: Search, best: Iterate, pool: _Pool) -> Found:
     step = replace(last, iterations=min(last.iterations, _HOP_ITERATIONS), region=region)
     directions = [-1, 1] if staging.value_groups > 2 and staging.staged else []
     for _ in range(options.hops if directions else 0):
+        if pool.is_late():
+            break
         starts = [staging.shifted(best.column, direction) for direction in directions]
         tried = pool.run([search.successor(step) for _ in directions], starts)
         merits = [iterate.merit(search.price) for _, iterate in tried]

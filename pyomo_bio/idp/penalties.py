@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.idp.problem import ControlProblem
-from pyomo_bio.kernels.records import Record
+from pyomo_bio.native.records import Record
 
 _SOFT, _STIFF = 10.0, 100.0  # passing a limit by a share v costs between these times v^2/2 of the objective
 _PACE = 0.3  # the share of a full update that the multipliers take, since an iteration is no full minimization

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyomo_bio.kernels.records import layout
+from pyomo_bio.native.records import layout
 
 # An entry is one free value. A group is the entries that are tested together: those of one stage.
 # A column is all the values of one batch, and each state grid has one.

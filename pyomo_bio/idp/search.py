@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,10 @@ from pyomo_bio.idp.records import SWEEP
 from pyomo_bio.idp.regions import Regions
 from pyomo_bio.idp.smoothing import Damping, draw_tests, filtered
 from pyomo_bio.idp.stages import CONTROL, EDGE, Staging
-from pyomo_bio.kernels import native
-from pyomo_bio.kernels.records import LANES, Record, lanes
+from pyomo_bio.idp.sweep import iterate
 from pyomo_bio.kernels.settings import Integration
+from pyomo_bio.native.library import compiled
+from pyomo_bio.native.records import LANES, Record, lanes
 
 _SHORTEST_STAGE = 1e-3  # as a share of an equal stage
 _REVIEW = 10  # iterations between looks at the states' sizes and at the choice of integrator
@@ -50,7 +50,7 @@ class Search:
     def __init__(self, staging: Staging, options: IdpOptions) -> None:
         self.staging, self.options, self.batches = staging, options, staging.batches
         self.block = block = self.batches.block()
-        self._iterate = native.driver(Path(__file__).with_name("sweep.py"), "iterate")
+        self._iterate = compiled(iterate)
         self._places = self.batches.equations.workspace.slices
         table, segments, states = staging.table, len(block["trail"]), int(block["states"])
         self.sweep = Record(
@@ -139,7 +139,7 @@ class Search:
         integrated = [item for item in self.iterates[first:] if math.isfinite(item.objective)] or self.iterates[-1:]
         if self.options.steps[-1].smooths:
             return integrated[-1]
-        return min(reversed(integrated), key=lambda iterate: iterate.merit(self.price))
+        return min(reversed(integrated), key=lambda item: item.merit(self.price))
 
     @property
     def price(self) -> float:

@@ -1,4 +1,4 @@
-"""One iteration of IDP: Algorithms 3 to 8 of Webb (2007). Written for Numba: see `native.driver`.
+"""One iteration of IDP: Algorithms 3 to 8 of Webb (2007). It runs as machine code: see `native/`.
 
 `s` is a SWEEP record and `b` its block of lanes. The test controls of a stage run side by side in the lanes.
 """
@@ -10,14 +10,13 @@ from typing import Any
 
 from pyomo_bio.idp.records import FAILED, SWEEP
 from pyomo_bio.kernels.march import advance, block_at, plan, start
-from pyomo_bio.kernels.pointers import compiled, floats, integer_rows, integers, matrix, pages, record_at, rows
-from pyomo_bio.kernels.records import LANES
+from pyomo_bio.native.pointers import floats, integer_rows, integers, matrix, pages, record_at, rows
+from pyomo_bio.native.records import LANES
 
 _TAUT = 0.98  # of a move's limit
 _sweep_at = record_at(SWEEP)
 
 
-@compiled
 def _score(s: Any, b: Any, first: int) -> None:
     """Each lane's objective, and its cost with penalties. What lies before `first` is the same in all, and left out."""
     work, samples, edges, peaks = rows(b.work), pages(b.samples), rows(b.edges), pages(b.peaks)
@@ -63,7 +62,6 @@ def _score(s: Any, b: Any, first: int) -> None:
             cost[lane] = FAILED * (2 - (work[b.row_t, lane] - edges[0, lane]) / work[b.row_span, lane])
 
 
-@compiled
 def _bend(s: Any, b: Any, e: int, lane: int) -> float:
     """How far an entry lies from the line through its neighbours, as a share of its scale."""
     values = rows(b.values)
@@ -72,14 +70,12 @@ def _bend(s: Any, b: Any, e: int, lane: int) -> float:
     return abs(values[integers(s.row)[e], lane] - line) / floats(s.scale)[e]
 
 
-@compiled
 def _replan(s: Any, b: Any) -> None:
     if s.moving or not s.planned:
         plan(b)
         s.planned = 1
 
 
-@compiled
 def _survey(s: Any, b: Any) -> None:
     """Simulate every column, and keep the courses of the state grids. The first columns stay in the lanes."""
     columns, values, trail, chords = matrix(s.columns), rows(b.values), pages(b.trail), pages(b.chords)
@@ -91,8 +87,8 @@ def _survey(s: Any, b: Any) -> None:
                 values[row, lane] = columns[min(first + lane, len(columns) - 1), row]
         _replan(s, b)
         start(b)
-        advance(b, b.segments * 0, b.segments + 1)
-        _score(s, b, b.segments * 0)
+        advance(b, 0, b.segments + 1)
+        _score(s, b, 0)
         for g in range(first, min(first + LANES, len(columns))):
             floats(s.objectives)[g], floats(s.totals)[g] = floats(s.objective)[g - first], floats(s.cost)[g - first]
             for m in range(b.segments + 1 if g < s.grids else 0):
@@ -103,7 +99,6 @@ def _survey(s: Any, b: Any) -> None:
     b.recording = 0
 
 
-@compiled
 def _first_segment(s: Any, b: Any, group: int) -> int:
     """The first segment on which a group's entries act."""
     first = b.segments
@@ -113,7 +108,6 @@ def _first_segment(s: Any, b: Any, group: int) -> int:
     return first
 
 
-@compiled
 def _apply(s: Any, b: Any, group: int, test: int, lane: int) -> None:
     """Give a lane one test control. A pivot changes the next stage too, by as much in the other direction."""
     values, row, lower, upper = rows(b.values), integers(s.row), floats(s.lower), floats(s.upper)
@@ -136,12 +130,11 @@ def _apply(s: Any, b: Any, group: int, test: int, lane: int) -> None:
             _pull(s, b, e, lane)
 
 
-@compiled
 def _carry(s: Any, b: Any, e: int, lane: int, old: float) -> None:
     """Shift the stages that the move limit ties to an entry by as much as the entry, so that a zigzag moves whole."""
     values, own, taut = rows(b.values), integers(s.row)[e], _TAUT * floats(s.max_move)[e]
     shift = values[own, lane] - old
-    for step in (1, -1):
+    for step in range(1, -2, -2):
         row, neighbour = own + step, old
         while integers(s.first_row)[e] <= row <= integers(s.last_row)[e] and abs(values[row, lane] - neighbour) > taut:
             neighbour = values[row, lane]
@@ -149,7 +142,6 @@ def _carry(s: Any, b: Any, e: int, lane: int, old: float) -> None:
             row += step
 
 
-@compiled
 def _pull(s: Any, b: Any, e: int, lane: int) -> None:
     """An entry pulls its neighbours along as far as the move limit demands. One at a time, they could not move."""
     values, own, limit = rows(b.values), integers(s.row)[e], floats(s.max_move)[e]
@@ -159,7 +151,6 @@ def _pull(s: Any, b: Any, e: int, lane: int) -> None:
         values[row, lane] = min(max(values[row, lane], values[row + 1, lane] - limit), values[row + 1, lane] + limit)
 
 
-@compiled
 def _follow(s: Any, b: Any, group: int, first: int) -> int:
     """Go on from a group's stage, giving each later one the controls of the nearest state grid. Returns the segment."""
     work, values, columns, grid_trail = rows(b.work), rows(b.values), matrix(s.columns), matrix(s.grid_trail)
@@ -183,7 +174,6 @@ def _follow(s: Any, b: Any, group: int, first: int) -> int:
     return first
 
 
-@compiled
 def _load(s: Any, b: Any, grid: int) -> None:
     values, columns = rows(b.values), matrix(s.columns)
     for row in range(len(values)):
@@ -192,7 +182,6 @@ def _load(s: Any, b: Any, grid: int) -> None:
             values[row, lane] = value
 
 
-@compiled
 def _try(s: Any, b: Any, group: int, grid: int, first_test: int) -> None:
     """Run up to a block of test controls from a grid's state to the end, and note their costs."""
     work, tests = rows(b.work), s.offsets.length
@@ -224,7 +213,6 @@ def _try(s: Any, b: Any, group: int, grid: int, first_test: int) -> None:
             floats(s.roughness)[first_test + lane] += _bend(s, b, e, lane)
 
 
-@compiled
 def _select(s: Any, group: int) -> int:
     """The best test control. If none beats the first, the annealing filter may take a smoother one."""
     costs, roughness, best = floats(s.costs), floats(s.roughness), 0
@@ -250,7 +238,7 @@ def iterate(address: int) -> None:
     if s.surveying:
         _survey(s, b)
         return
-    columns, values, pushed, zero = matrix(s.columns), rows(b.values), rows(s.pushed), s.grids * 0
+    columns, values, pushed = matrix(s.columns), rows(b.values), rows(s.pushed)
     for group in range(s.first_group, s.stop_group):
         for grid in range(s.grids if _first_segment(s, b, group) else 1):
             if s.stop:
@@ -258,15 +246,15 @@ def iterate(address: int) -> None:
             for first_test in range(0, s.offsets.length, LANES):
                 _try(s, b, group, grid, first_test)
             _load(s, b, grid)
-            _apply(s, b, group, _select(s, group), zero)
+            _apply(s, b, group, _select(s, group), 0)
             for row in range(len(values)):
                 columns[grid, row] = values[row, 0]
             for e in range(len(pushed) if s.grids > 1 else 0):
                 pushed[e, 0] = 0.0
     if s.grids > 1:  # the iteration's optimum is what the grids' controls make of the initial state
-        _load(s, b, zero)
+        _load(s, b, 0)
         _replan(s, b)
         start(b)
-        _follow(s, b, s.stop_group, zero)
+        _follow(s, b, s.stop_group, 0)
         for row in range(len(values)):
             columns[0, row] = values[row, 0]

@@ -5,22 +5,23 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, unknown
-from pyomo_bio.kernels import native
 from pyomo_bio.kernels.equations import BUILDING, Equations
-from pyomo_bio.kernels.records import BLOCK, HORIZON, LANES, MANY, Record, lanes
+from pyomo_bio.kernels.march import run_many
+from pyomo_bio.kernels.records import BLOCK, HORIZON, MANY
 from pyomo_bio.kernels.settings import Integration, StateLimit
 from pyomo_bio.kernels.vector import TooLarge
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.model.timeline import Recipe
+from pyomo_bio.native.library import compiled
+from pyomo_bio.native.records import LANES, Record, lanes
 
 Trial = Callable[[str, Array], tuple[Array, Array]]
 _FLOOR = 1e-3  # below this share of its size, a state's error is judged absolutely
@@ -267,6 +268,6 @@ class Batches:
         job = Record(
             MANY, values=vectors, reached=np.zeros(count), steps=np.zeros(count), block=block.address, **tables
         )
-        native.driver(Path(__file__).with_name("march.py"), "run_many")(job.address)
+        compiled(run_many)(job.address)
         samples = tables.pop("samples").reshape(count, len(self.times), outputs)
         return Runs(samples, reached=job["reached"], steps=job["steps"], **tables)

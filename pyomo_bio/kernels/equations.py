@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Sequence
+from pathlib import Path
 
 import casadi as ca
 
 from pyomo_bio.kernels import integrators
-from pyomo_bio.kernels.native import Library
 from pyomo_bio.kernels.vector import Assignments, Source, TooLarge, Workspace
 from pyomo_bio.model.expressions import Expression
 from pyomo_bio.model.system import System, column
+from pyomo_bio.native.library import Library, sources_in
 
 MAX_STATES = 200
+_FOLDERS = (Path(__file__).parent, Path(__file__).parents[1] / "model")  # their code shapes the kernels
 BUILDING = threading.RLock()  # a library that is made twice would be unloaded while it runs
 
 
@@ -62,21 +64,32 @@ class Equations:
         self.probe, self.f = space.add("probe", size), space.add("f", size)
         self.stages = [space.add(f"stage {index}", size) for index in range(integrators.STAGES)]
         self.factors = space.add("factors", size * size)
-        source = self._batch_source()
-        self.batch, self.kernels = _library(source), source.names
+        # Writing a library's code takes longer than a small search, so the cache knows it by what it is written from.
+        functions = [system.rate, system.initial, system.margins, self._outputs, self._watched, *self._times]
+        functions += [*system.jumps, *system.trigger_jumps, *([system.segment_rate] if system.algebraic else [])]
+        rules = (system.jump_rules, system.trigger_rules, system.nonnegative, system.algebraic, integrals, limited)
+        self._identity = repr((sources_in(_FOLDERS), [item.serialize() for item in functions], rules))
+        self.batch = Library("model", self._identity, lambda: str(self._batch_source()))
+        self.kernels = ["initial", "times", "jump", "read", "begin"]
+        self.kernels += ["settle"] * bool(system.algebraic) + ["trigger"] * bool(system.triggers)
         self._steppers: dict[str, Library] = {}
 
     def stepper(self, integrator: str) -> Library:
         """The library with that integrator's `prime` and `step`."""
         with BUILDING:
             if integrator not in self._steppers:
-                source = Source(self.workspace)
-                source.define("rate", [(self.f, self.rate(self.probe_t, self.probe))])
-                prime, step = integrators.METHODS[integrator](self)
-                source.define("prime", *prime)
-                source.define("step", *step)
-                self._steppers[integrator] = _library(source)
+                self._steppers[integrator] = Library(
+                    "model", self._identity + integrator, lambda: self._step_source(integrator)
+                )
             return self._steppers[integrator]
+
+    def _step_source(self, integrator: str) -> str:
+        source = Source(self.workspace)
+        source.define("rate", [(self.f, self.rate(self.probe_t, self.probe))])
+        prime, step = integrators.METHODS[integrator](self)
+        source.define("prime", *prime)
+        source.define("step", *step)
+        return str(source)
 
     def held(self, x: ca.SX) -> ca.SX:
         """The states within their hard limits. NaN stays NaN."""
@@ -178,8 +191,3 @@ class Equations:
 
     def _from(self, first: int) -> ca.SX:
         return column(ca.vertsplit(self.x)[first:])
-
-
-def _library(source: Source) -> Library:
-    code = str(source)
-    return Library("model", code, lambda: code)

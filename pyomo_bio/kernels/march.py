@@ -1,4 +1,4 @@
-"""A block of batches taken through their segments. Written for Numba: see `native.driver`.
+"""A block of batches taken through their segments. It runs as machine code: see `native/`.
 
 `b` is a BLOCK record. Each lane has its own values, and so its own segments; a lane with fewer waits at its end.
 """
@@ -8,9 +8,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pyomo_bio.kernels.pointers import (
+from pyomo_bio.kernels.records import BLOCK, HORIZON, MANY, PARAMETERS, START
+from pyomo_bio.native.pointers import (
     call,
-    compiled,
     floats,
     integer_pages,
     integer_rows,
@@ -20,13 +20,12 @@ from pyomo_bio.kernels.pointers import (
     record_at,
     rows,
 )
-from pyomo_bio.kernels.records import BLOCK, HORIZON, LANES, MANY, PARAMETERS, START
+from pyomo_bio.native.records import LANES
 
 _SAME_TIME = 1e-9  # as in model/timeline.py
 block_at, _many_at = record_at(BLOCK), record_at(MANY)
 
 
-@compiled
 def _load_constants(b: Any) -> None:
     work, values, first_knot = rows(b.work), rows(b.values), integers(b.first_knot)
     for row in range(b.parameters + b.states):  # the given initial states follow the parameters in both arrays
@@ -37,7 +36,6 @@ def _load_constants(b: Any) -> None:
             work[b.row_u + i, lane] = values[integers(b.knot_value)[first_knot[i]], lane]
 
 
-@compiled
 def _sort_marks(b: Any, lane: int) -> None:
     """By insertion, since the order seldom changes from one lane to the next."""
     work, values, times, order = rows(b.work), rows(b.values), floats(b.mark_times), integers(b.order)
@@ -60,7 +58,6 @@ def _sort_marks(b: Any, lane: int) -> None:
         order[i] = mark
 
 
-@compiled
 def _plan_lane(b: Any, lane: int) -> None:
     values, times, order, piece = rows(b.values), floats(b.mark_times), integers(b.order), integers(b.piece)
     knot_input, first_knot, linear = integers(b.knot_input), integers(b.first_knot), integers(b.linear)
@@ -100,7 +97,6 @@ def _plan_lane(b: Any, lane: int) -> None:
     b.segments = max(b.segments, count)
 
 
-@compiled
 def plan(b: Any) -> None:
     """Cut each lane's batch into segments. Needed again only after a change of values that moves a time."""
     _load_constants(b)
@@ -114,7 +110,6 @@ def plan(b: Any) -> None:
         _plan_lane(b, lane)
 
 
-@compiled
 def _enter(b: Any, m: int) -> None:
     work, values, edges = rows(b.work), rows(b.values), rows(b.edges)
     left, share, pace = integer_pages(b.left), pages(b.share), pages(b.pace)
@@ -128,12 +123,11 @@ def _enter(b: Any, m: int) -> None:
             work[b.row_slope + i, lane] = pace[m, i, lane] * rise
 
 
-@compiled
 def start(b: Any) -> None:
     """Put every lane at the start of its batch."""
     work, values = rows(b.work), rows(b.values)
     _load_constants(b)
-    _enter(b, b.segments * 0)  # not the literal 0, for which Numba would compile another copy
+    _enter(b, 0)
     for lane in range(LANES):
         work[b.row_t, lane] = values[START, lane]
         work[b.row_span, lane] = work[b.row_h, lane] = values[HORIZON, lane] - values[START, lane]
@@ -141,7 +135,6 @@ def start(b: Any) -> None:
     call(b.initial, b.work.address)
 
 
-@compiled
 def _any(b: Any, row: int) -> bool:
     work, total = rows(b.work), 0.0
     for lane in range(LANES):
@@ -149,7 +142,6 @@ def _any(b: Any, row: int) -> bool:
     return total > 0
 
 
-@compiled
 def _fire_triggers(b: Any) -> None:
     """One at a time in each lane, since one may set off another. Each counts as a step, which ends any chatter."""
     call(b.trigger, b.work.address)
@@ -157,7 +149,6 @@ def _fire_triggers(b: Any) -> None:
         call(b.trigger, b.work.address)
 
 
-@compiled
 def _react(b: Any) -> None:
     """After the states or the inputs have jumped."""
     if b.settle:
@@ -166,7 +157,6 @@ def _react(b: Any) -> None:
         _fire_triggers(b)
 
 
-@compiled
 def _take_samples(b: Any, m: int) -> None:
     work, samples, marks, first_mark = rows(b.work), pages(b.samples), integer_rows(b.marks), integer_rows(b.first_mark)
     call(b.read, b.work.address)
@@ -177,7 +167,6 @@ def _take_samples(b: Any, m: int) -> None:
                     samples[marks[j, lane] - b.computed_times, i, lane] = work[b.row_outputs + i, lane]
 
 
-@compiled
 def _fire_events(b: Any, m: int) -> None:
     work, event_of, counts = rows(b.work), integers(b.event_of), integers(b.counts)
     marks, first_mark = integer_rows(b.marks), integer_rows(b.first_mark)
@@ -194,7 +183,6 @@ def _fire_events(b: Any, m: int) -> None:
             _react(b)
 
 
-@compiled
 def advance(b: Any, first: int, stop: int) -> None:
     """Go through the segments from `first` to before `stop`. The one numbered `b.segments` reads the final outputs."""
     work, trail, peaks, chords = rows(b.work), pages(b.trail), pages(b.peaks), pages(b.chords)
@@ -257,7 +245,7 @@ def run_many(address: int) -> None:
                     samples[s, i, lane] = math.nan
         plan(b)
         start(b)
-        advance(b, b.segments * 0, b.segments + 1)
+        advance(b, 0, b.segments + 1)
         for lane in range(min(LANES, len(wanted) - first)):
             k = first + lane
             floats(job.reached)[k], floats(job.steps)[k] = work[b.row_t, lane], work[b.row_steps, lane]

@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 
 from pyomo_bio.errors import InputError
-from pyomo_bio.kernels.records import LANES
+from pyomo_bio.native.records import LANES
 
 MAX_INSTRUCTIONS = 60_000  # in one library
 _REAL, _WHOLE, _TRUTH = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
@@ -227,11 +227,9 @@ class Source:
         self._declarations: set[str] = set()
         self._functions: list[str] = []
         self._instructions = 0
-        self.names: list[str] = []
 
     def define(self, name: str, *steps: Assignments | str) -> None:
         """A function that takes these steps in turn. A step that is a name calls that function."""
-        self.names.append(name)
         body = _Body(self._declarations)
         for step in steps:
             if isinstance(step, str):

@@ -56,7 +56,7 @@ def tested(node: Expression) -> Expression:
 def _power(base: Any, exponent: Any) -> Any:
     base, exponent = ca.SX(base), ca.SX(exponent)
     if exponent.is_constant() and (float(exponent) <= 0 or float(exponent).is_integer()):
-        return base**exponent
+        return ca.SX.binary(ca.OP_POW, base, exponent)
     # At a base of zero the value is fine but its derivatives are not, and they would spread NaN.
     at_zero = ca.logic_and(base == 0, exponent > 0)
     return ca.if_else(at_zero, 0, ca.if_else(at_zero, 1, base) ** exponent)
@@ -66,20 +66,24 @@ def _fold(pairwise: Operation) -> Operation:
     return lambda *terms: functools.reduce(pairwise, terms)
 
 
+def _binary(code: int) -> Operation:
+    return functools.partial(ca.SX.binary, code)  # Python's operators take seven times as long to find it
+
+
 _UNARY = "exp log log10 sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh floor ceil".split()  # noqa: SIM905
 OPERATIONS: dict[str, Operation] = {
-    "sum": _fold(operator.add),
-    "product": operator.mul,
-    "division": operator.truediv,
-    "negation": operator.neg,
+    "sum": _fold(_binary(ca.OP_ADD)),
+    "product": _binary(ca.OP_MUL),
+    "division": _binary(ca.OP_DIV),
+    "negation": functools.partial(ca.SX.unary, ca.OP_NEG),
     "power": _power,
     "sqrt": lambda base: _power(base, 0.5),
     "abs": ca.fabs,
-    "min": _fold(ca.fmin),
-    "max": _fold(ca.fmax),
+    "min": _fold(_binary(ca.OP_FMIN)),
+    "max": _fold(_binary(ca.OP_FMAX)),
     "if": ca.if_else,
-    "<": operator.lt,
-    "<=": operator.le,
+    "<": _binary(ca.OP_LT),
+    "<=": _binary(ca.OP_LE),
     "==": operator.eq,
     "!=": operator.ne,
     **{name: getattr(ca, name) for name in _UNARY},
@@ -122,10 +126,16 @@ def split(node: Expression) -> tuple[str, Sequence[Expression]]:
 
 
 def to_casadi(
-    expression: Expression, lookup: Callable[[str], ca.SX], operations: dict[str, Operation] = OPERATIONS
+    expression: Expression,
+    lookup: Callable[[str], ca.SX],
+    operations: dict[str, Operation] = OPERATIONS,
+    seen: dict[int, tuple[Expression, ca.SX]] | None = None,
 ) -> ca.SX:
-    """Translate an expression, with `lookup` giving the value of each symbol by name."""
-    seen: dict[int, tuple[Expression, ca.SX]] = {}
+    """Translate an expression, with `lookup` giving the value of each symbol by name.
+
+    `seen` keeps what has been translated, for expressions that have parts in common.
+    """
+    seen = {} if seen is None else seen
 
     def visit(node: Expression) -> ca.SX:
         if isinstance(node, bool) or is_number(node):

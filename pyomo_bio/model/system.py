@@ -15,6 +15,7 @@ from pyomo_bio.model.components import Event
 from pyomo_bio.model.delays import delay_of, delayed_inputs, delayed_value, shifted_inputs
 from pyomo_bio.model.expressions import OPERATIONS, TIME, Expression, Operation
 from pyomo_bio.model.scope import Scope
+from pyomo_bio.model.smoothing import KINKS, operations_in
 
 if TYPE_CHECKING:
     from pyomo_bio.model.model import Model
@@ -254,8 +255,15 @@ class System:
 
         The kink stays where a root or a logarithm would fail on a state that is a hair below zero.
         """
-        used = {self.rate.instruction_id(index) for index in range(self.rate.n_instructions())}
-        return self._segment_rate(bool(used & {ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT, ca.OP_LOG}))
+        roots = {ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT, ca.OP_LOG}
+        if not any(self.nonnegative) or operations_in(self.rate) & roots:
+            return self.segment_rate
+        return self._segment_rate(clamped=False)
+
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether a rate has a `min`, a `max` or an `abs`."""
+        return bool(operations_in(self.rate) & KINKS)
 
     def _initial(self, model: Model) -> ca.Function:
         given, is_given = ca.SX.sym("given", len(self.states)), ca.SX.sym("is_given", len(self.states))

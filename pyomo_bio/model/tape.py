@@ -11,7 +11,7 @@ import casadi as ca
 from pyomo.core import expr as pyomo_expr
 from pyomo.core.expr import Expr_if
 
-from pyomo_bio.model.expressions import Expression
+from pyomo_bio.model.expressions import Expression, maximum, minimum
 
 
 class _Condition(NamedTuple):
@@ -76,12 +76,14 @@ _ON_NUMBERS: dict[int, Callable[..., Any]] = {
     ca.OP_NE: lambda a, b: _Condition(a == b, False),
     **{getattr(ca, f"OP_{name.upper()}"): getattr(pyomo_expr, name) for name in _FUNCTIONS},
 }
+WITH_MIN_AND_MAX = {**_ON_NUMBERS, ca.OP_FMIN: minimum, ca.OP_FMAX: maximum}  # for what is never written to a file
 
 
 class Tape:
     """Call it with one sequence for each argument of the function. It returns one list for each result."""
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, operations: dict[int, Callable[..., Any]] = _ON_NUMBERS) -> None:
+        self._operations = {**operations, **_ON_CONDITIONS}
         self._size = function.sz_w()
         self._results = [function.nnz_out(index) for index in range(function.n_out())]
         self._steps: list[tuple[int, Any, Any]] = []
@@ -117,7 +119,7 @@ class Tape:
                 results[writes[0]][writes[1]] = operands[0]
                 continue
             try:
-                work[writes[0]] = (_ON_NUMBERS.get(code) or _ON_CONDITIONS[code])(*operands)
+                work[writes[0]] = self._operations[code](*operands)
             except (ArithmeticError, ValueError):
                 work[writes[0]] = math.nan  # both branches of a conditional are computed; one may be void
         return results

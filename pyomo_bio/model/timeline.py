@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -150,7 +149,12 @@ def rank_knots(knots: Moments) -> tuple[int, ...]:
     start, end = knots.values[_START], knots.values[_END]
     tolerance = SAME_TIME * (end - start)
     order = np.argsort(knots.values, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(knots.values[order]) > tolerance) + 1)
+    is_later = np.diff(knots.values[order]) > tolerance
+    if (is_later | (np.abs(np.diff(knots.drift[order])) <= tolerance)).all():  # as a rule, equal times stay equal
+        numbers = np.empty(len(order), dtype=int)
+        numbers[order] = np.append(0, np.cumsum(is_later))
+        return tuple((np.clip(numbers, numbers[_START] - 1, numbers[_END]) - numbers[_START]).tolist())
+    groups = np.split(order, np.flatnonzero(is_later) + 1)
     ranks = np.full(len(order), -1)
     rank = -1
     for group in groups:
@@ -178,20 +182,13 @@ class Timeline:
         self.system = recipe.system
         self.count = ranks[_END]
         self.edges = self.edges_of(ranks)
-        times = ca.vertsplit(knots[self.edges])
-        pieces = [self._pieces(recipe, index, ranks, times) for index in range(len(recipe.inputs))]
-        batch = recipe.end - recipe.start
-        self.settings = ca.horzcat(
-            *(
-                column(
-                    [times[k], times[k + 1] - times[k], batch, recipe.parameters]
-                    + [piece[k][0] for piece in pieces]
-                    + [piece[k][1] for piece in pieces]
-                )
-                for k in range(self.count)
-            )
-        )
-        self.initial = recipe.initial(column([piece[0][0] for piece in pieces]))
+        times = knots[self.edges].T
+        starts, lengths = times[:, :-1], times[:, 1:] - times[:, :-1]
+        pieces = [self._pieces(recipe, index, ranks, starts, lengths) for index in range(len(recipe.inputs))]
+        firsts, changes = [piece[0] for piece in pieces], [piece[1] for piece in pieces]
+        constants = ca.repmat(ca.vertcat(recipe.end - recipe.start, recipe.parameters), 1, self.count)
+        self.settings = ca.densify(ca.vertcat(starts, lengths, constants, *firsts, *changes))
+        self.initial = recipe.initial(column([first[0] for first in firsts]))
         self.events: list[list[int]] = [[] for _ in range(self.count)]
         for event, indices in enumerate(recipe.event_knots):
             for index in indices:
@@ -215,21 +212,19 @@ class Timeline:
         first = {rank: index for index, rank in reversed(list(enumerate(ranks)))}
         return [first[rank] for rank in range(ranks[_END] + 1)]
 
-    def _pieces(self, recipe: Recipe, index: int, ranks: Sequence[int], times: list[ca.SX]) -> list[tuple[Any, Any]]:
-        """For each segment, the input's value at its start and its change across it."""
-        item = recipe.inputs[index]
+    def _pieces(
+        self, recipe: Recipe, index: int, ranks: Sequence[int], starts: ca.SX, lengths: ca.SX
+    ) -> tuple[ca.SX, ca.SX]:
+        """As rows over the segments, the input's value at their start and its change across them."""
+        item, no_change = recipe.inputs[index], ca.SX(1, self.count)
         if index not in recipe.profile_knots:
-            return [(item, 0.0)] * self.count
-        starts = np.maximum.accumulate([ranks[knot] for knot in recipe.profile_knots[index]]).tolist()
-        pieces = []
-        for k in range(self.count):
-            piece = max(bisect.bisect_right(starts, k) - 1, 0)
-            if item.interpolation == "step" or piece + 1 == len(starts):
-                pieces.append((item.values[piece], 0.0))
-                continue
-            width = ca.SX(item.times[piece + 1] - item.times[piece])
-            slope = (item.values[piece + 1] - item.values[piece]) / ca.if_else(width > 0, width, np.inf)
-            pieces.append(
-                (item.values[piece] + slope * (times[k] - item.times[piece]), slope * (times[k + 1] - times[k]))
-            )
-        return pieces
+            return ca.repmat(ca.SX(item), 1, self.count), no_change
+        firsts = np.maximum.accumulate([ranks[knot] for knot in recipe.profile_knots[index]])
+        piece = np.maximum(np.searchsorted(firsts, np.arange(self.count), side="right") - 1, 0)
+        values, own = column(item.values).T, piece.tolist()
+        if item.interpolation == "step":
+            return values[:, own], no_change
+        times, following = column(item.times).T, np.minimum(piece + 1, len(firsts) - 1).tolist()
+        widths = times[:, following] - times[:, own]
+        slopes = (values[:, following] - values[:, own]) / ca.if_else(widths > 0, widths, np.inf)
+        return values[:, own] + slopes * (starts - times[:, own]), slopes * lengths

@@ -59,7 +59,7 @@ def remedy(name: str) -> str:
 def solve_nlp(model: Any, options: SolverOptions, seconds: float) -> NlpResult:
     """Solve with the chosen solver, and leave the last point in the model's variables."""
     if options.name == BUILT_IN:
-        return solve_with_ipopt(model, _settings(options), seconds)
+        return solve_with_ipopt(model, settings_of(options), seconds)
     # Few solvers read scaling factors, so each gets a scaled copy.
     scaling = pyo.TransformationFactory("core.scale_model")
     scaled = scaling.create_using(model, rename=False)
@@ -72,7 +72,7 @@ def solve_nlp(model: Any, options: SolverOptions, seconds: float) -> NlpResult:
 
 def require(options: SolverOptions) -> None:
     """Refuse a solver that is absent or broken, or that does not take its options, before any long work."""
-    key = (options.name, executable(options.name), str(_settings(options)) if options.name != BUILT_IN else "")
+    key = (options.name, executable(options.name), str(settings_of(options)) if options.name != BUILT_IN else "")
     if options.name != BUILT_IN and key not in _checked:
         probe(options)
         _checked.add(key)
@@ -94,8 +94,12 @@ def probe(options: SolverOptions) -> NlpResult:
     return outcome
 
 
-def _settings(options: SolverOptions) -> dict[str, Any]:
-    if options.name in _READING_IPOPT_OPTIONS or options.name.removeprefix("appsi_").startswith(("ipopt", "cyipopt")):
+def reads_ipopt_options(name: str) -> bool:
+    return name in _READING_IPOPT_OPTIONS or name.removeprefix("appsi_").startswith(("ipopt", "cyipopt"))
+
+
+def settings_of(options: SolverOptions) -> dict[str, Any]:
+    if reads_ipopt_options(options.name):
         settings = {**options.ipopt_options(), **options.options}
         if options.name == "pounce" and "bound_mult_init_method" not in options.ipopt:
             settings.pop("bound_mult_init_method", None)  # it refuses the one that the presets choose
@@ -143,7 +147,7 @@ def _pyomo_log() -> Iterator[io.StringIO]:
 
 
 def _run(model: Any, options: SolverOptions, seconds: float) -> NlpResult:
-    name, settings = options.name, _settings(options)
+    name, settings = options.name, settings_of(options)
     with _pyomo_log() as log:
         solver = _create(name)
         label = " ".join(filter(None, [name, _version(solver), f"({path})" if (path := executable(name)) else ""]))

@@ -17,6 +17,7 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError
+from pyomo_bio.nlp.assembly import SparseNlp
 from pyomo_bio.nlp.translate import Nlp
 from pyomo_bio.printing import redirected
 
@@ -52,6 +53,10 @@ class IpoptIterate:
     def words(self) -> str:
         return self.status.replace("_", " ").lower()
 
+    @property
+    def result(self) -> NlpResult:
+        return NlpResult(self.converged, self.words, self.iterations, SOLVER)
+
 
 class _Copies(io.TextIOBase):
     def __init__(self, streams: Sequence[TextIO]) -> None:
@@ -64,17 +69,19 @@ class _Copies(io.TextIOBase):
 
 
 def run(
-    nlp: Nlp,
+    nlp: SparseNlp,
     options: Mapping[str, Any],
     streams: Sequence[TextIO] = (),
     multipliers: tuple[Array, Array] | None = None,
     key: str = "solver.ipopt",
 ) -> IpoptIterate:
     """IPOPT's log goes to `streams`. `multipliers` are those of the bounds and the rows, for a warm start."""
-    if not nlp.variables or not nlp.consistent:
+    if not len(nlp.start) or not nlp.consistent:
         status = "Solve_Succeeded" if nlp.consistent else "Infeasible_Problem_Detected"
         objective = float(nlp.derivatives["grad_f"](nlp.start, [])[0])
-        return IpoptIterate(status, nlp.consistent, 0, nlp.start, objective, 0 * nlp.row_factors, 0 * nlp.start)
+        return IpoptIterate(
+            status, nlp.consistent, 0, nlp.start, objective, np.zeros(len(nlp.row_lower)), 0 * nlp.start
+        )
     ipopt = {**_DEFAULTS, **options}
     shown = {name: value for name, value in options.items() if name not in ("print_level", "max_wall_time")}
     _require_linear_solver(options, key)
@@ -122,7 +129,7 @@ def solve_with_ipopt(model: Any, options: Mapping[str, Any], seconds: float) -> 
     nlp = Nlp(model)
     last = run(nlp, {**options, "max_wall_time": max(seconds, 1e-3)})
     nlp.load(last.x)
-    return NlpResult(last.converged, last.words, last.iterations, SOLVER)
+    return last.result
 
 
 @functools.cache

@@ -1,9 +1,4 @@
-"""A continuous Pyomo model as CasADi functions with exact first and second derivatives.
-
-A discretized model repeats a few expressions thousands of times. Terms of the same shape are therefore
-grouped, each shape is differentiated once, and sparse matrices scatter the results. That is many times
-faster than differentiating the whole model.
-"""
+"""A continuous Pyomo model as a sparse NLP. Terms of the same shape are grouped, to be differentiated once."""
 
 from __future__ import annotations
 
@@ -18,12 +13,11 @@ import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import Constraint, Objective, Suffix, value
 from pyomo.dae import DerivativeVar
-from scipy import sparse
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, located
 from pyomo_bio.model.expressions import OPERATIONS, Expression, split
-from pyomo_bio.numeric import pattern
+from pyomo_bio.nlp.assembly import Differentiated, Rows, SparseNlp, Terms
 
 # An expression in postfix order. A token is ("variable", slot), ("constant", 0), ("literal", value),
 # ("again", position) for a shared subexpression, or (operation, number of operands).
@@ -40,8 +34,7 @@ _NEEDING_A_TRANSFORMATION = (
 
 
 @functools.lru_cache(maxsize=2000)
-def _functions(shape: Shape) -> tuple[ca.Function, ca.Function, ca.Function, Array, tuple[Array, Array]]:
-    """A shape's value, and the nonzeros of its gradient and Hessian with their places."""
+def _function(shape: Shape) -> Differentiated:
     x = ca.SX.sym("x", len({slot for kind, slot in shape if kind == "variable"}))
     c = ca.SX.sym("c", shape.count(_CONSTANT))
     constants = iter(ca.vertsplit(c) if c.numel() else [])
@@ -55,15 +48,7 @@ def _functions(shape: Shape) -> tuple[ca.Function, ca.Function, ca.Function, Arr
         else:
             stack.append(x[detail] if kind == "variable" else results[detail] if kind == "again" else ca.SX(detail))
         results.append(stack[-1])
-    term, weight = ca.densify(ca.cse(stack[0])), ca.SX.sym("weight")
-    gradient, hessian = ca.jacobian(term, x), ca.triu(ca.hessian(term, x)[0])
-    return (
-        ca.Function("term", [x, c], [term]),
-        ca.Function("gradient", [x, c], [ca.vertcat(ca.SX(0, 1), *gradient.nonzeros())]),
-        ca.Function("hessian", [x, c, weight], [weight * ca.vertcat(ca.SX(0, 1), *hessian.nonzeros())]),
-        pattern(gradient)[1],
-        pattern(hessian),
-    )
+    return Differentiated(x, c, ca.cse(stack[0]))
 
 
 class _Rows:
@@ -153,62 +138,15 @@ class _Rows:
         else:
             self.offset[row] += factor * value(term)
 
-    def build(self, x: ca.MX, scale: Array, multipliers: ca.MX) -> tuple[ca.MX, ca.MX, _Entries]:
-        """The rows' values and Jacobian at the scaled variables `x`, and their part of the Hessian."""
-        rows, columns, factors = np.array(self.linear).reshape(-1, 3).T
-        rows, columns = rows.astype(int), columns.astype(int)
-        jacobian, hessian = _Entries(), _Entries()
-        jacobian.add(rows, columns, factors * scale[columns], ca.MX.ones(len(rows)))
-        values = _matrix(factors * scale[columns], rows, columns, (self.count, len(scale))) @ x + np.array(self.offset)
-        physical = x * scale
+    def gathered(self) -> Rows:
+        groups = []
         for shape, terms in self.terms.items():
-            term, gradient, curvature, slots, (firsts, seconds) = _functions(shape)
             rows, factors, columns, constants = (np.array(part) for part in zip(*terms, strict=True))
-            count = len(terms)
-            arguments = (
-                ca.reshape(physical[columns.ravel().tolist()], -1, count),
-                ca.DM(constants.T.astype(float)) if constants.size else ca.DM(0, count),
-            )
-            scatter = _matrix(factors, rows, np.arange(count), (self.count, count))
-            values += scatter @ term.map(count)(*arguments).T
-            used = columns[:, slots]
-            if used.size:
-                weights = factors[:, None] * scale[used]
-                jacobian.add(np.repeat(rows, len(slots)), used, weights, gradient.map(count)(*arguments))
-            a, b = columns[:, firsts], columns[:, seconds]
-            if a.size:
-                weighted = curvature.map(count)(*arguments, (scatter.T @ multipliers).T)
-                hessian.add(np.minimum(a, b), np.maximum(a, b), scale[a] * scale[b], weighted)
-        return ca.densify(values), jacobian.matrix((self.count, len(scale))), hessian
+            groups.append(Terms(_function(shape), columns, constants.astype(float), rows[:, None], factors[:, None]))
+        return Rows(self.offset, self.linear, groups)
 
 
-class _Entries:
-    """Weighted entries of a sparse matrix; those in the same place add up."""
-
-    def __init__(self) -> None:
-        self.parts: list[tuple[Array, Array, Array, ca.MX]] = []
-        self.add(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0), ca.MX(0, 1))
-
-    def add(self, rows: Array, columns: Array, weights: Array, values: ca.MX) -> None:
-        self.parts.append((rows.ravel(), columns.ravel(), weights.ravel(), ca.vec(values)))
-
-    def matrix(self, shape: tuple[int, int]) -> ca.MX:
-        rows, columns, weights, values = zip(*self.parts, strict=True)
-        height = max(shape[0], 1)
-        places, target = np.unique(np.concatenate(columns) * height + np.concatenate(rows), return_inverse=True)
-        if not len(places):
-            return ca.MX(*shape)
-        sparsity = ca.Sparsity.triplet(*shape, (places % height).tolist(), (places // height).tolist())
-        gather = _matrix(np.concatenate(weights), target, np.arange(len(target)), (len(places), len(target)))
-        return ca.MX(sparsity, ca.densify(gather @ ca.vertcat(*values)))
-
-
-def _matrix(entries: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> ca.DM:
-    matrix = sparse.csc_matrix((entries, (rows, columns)), shape=shape)
-    return ca.DM(ca.Sparsity(*shape, matrix.indptr.tolist(), matrix.indices.tolist()), matrix.data.tolist())
-
-
-class Nlp:
+class Nlp(SparseNlp):
     """The active objective and constraints of a Pyomo model, scaled by its `scaling_factor` suffixes.
 
     Constraints without a free variable would cost IPOPT a degree of freedom each. Those that hold are in `idle`.
@@ -227,7 +165,7 @@ class Nlp:
         cost, rows = _Rows(columns), _Rows(columns)
         self.objective_factor = 1.0 if self.objective is None else factor(self.objective) * int(self.objective.sense)
         cost.append(self.objective, 0.0 if self.objective is None else self.objective.expr, self.objective_factor)
-        self.constraints, self.idle, self.consistent, ranges = [], [], True, []
+        self.constraints, self.idle, consistent, ranges = [], [], True, []
         for item in model.component_data_objects(Constraint, active=True):
             lower, body, upper = item.to_bounded_expression(evaluate_bounds=True)
             if not rows.append(item, body, factor(item)):
@@ -236,7 +174,7 @@ class Nlp:
                     rows.pop()
                     self.idle.append(item)
                     continue
-                self.consistent = False
+                consistent = False
             self.constraints.append(item)
             ranges.append((lower, upper))
         self.row_factors = np.array([factor(item) for item in self.constraints])
@@ -244,23 +182,15 @@ class Nlp:
         for variable in self.variables:
             if not variable.is_continuous():
                 raise InputError("IPOPT takes continuous variables only; fix this one, or relax it", variable.name)
-        self.scale = 1 / np.array([factor(item) for item in self.variables])
-        self.start = np.array([item.value or 0.0 for item in self.variables]) / self.scale
-        self.lower, self.upper = _bounds([item.bounds for item in self.variables]) / self.scale
-        self.row_lower, self.row_upper = _bounds(ranges) * self.row_factors
-        self.consistent &= bool((self.lower <= self.upper).all() and (self.row_lower <= self.row_upper).all())
-
-        x, p = ca.MX.sym("x", len(self.variables)), ca.MX.sym("p", 0)
-        cost_weight, multipliers = ca.MX.sym("cost_weight"), ca.MX.sym("multipliers", rows.count)
-        f, gradient, hessian = cost.build(x, self.scale, cost_weight)
-        g, jacobian, row_hessian = rows.build(x, self.scale, multipliers)
-        hessian.parts += row_hessian.parts
-        self.problem = {"x": x, "f": f, "g": g}
-        self.derivatives = {
-            "grad_f": ca.Function("grad_f", [x, p], [f, ca.densify(gradient.T)]),
-            "jac_g": ca.Function("jac_g", [x, p], [g, jacobian]),
-            "hess_lag": ca.Function("hess_lag", [x, p, cost_weight, multipliers], [hessian.matrix((x.numel(),) * 2)]),
-        }
+        super().__init__(
+            cost.gathered(),
+            rows.gathered(),
+            scale=1 / np.array([factor(item) for item in self.variables]),
+            start=np.array([item.value or 0.0 for item in self.variables]),
+            bounds=_bounds([item.bounds for item in self.variables]),
+            ranges=_bounds(ranges) * self.row_factors,
+        )
+        self.consistent &= consistent
 
     def load(self, x: Array) -> None:
         """Write scaled values into the model's variables."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
@@ -26,6 +27,31 @@ Integrate = Callable[[tuple[float, ...], float, Array, Array, Array, Array, Arra
 
 class ModelFailure(IntegrationError):
     """An integration failed for a reason that is already known."""
+
+
+@dataclass(frozen=True, eq=False)
+class Firing:
+    """Triggers that fired at one moment, in order, and the states after them.
+
+    cause: the one whose margin rose to zero there; None at a segment's start, where something else had jumped.
+    """
+
+    segment: int
+    fraction: float
+    cause: int | None
+    triggers: list[int]
+    after: Array
+
+
+def part_of(system: System, q: Array, begin: float, end: float) -> Array:
+    """The q of the fractions from `begin` to `end` of a segment. Further columns, such as slopes, are cut alike."""
+    cut = q.reshape(len(q), -1).copy()
+    _, u, change = system.split(cut)
+    cut[0] += begin * cut[1]
+    u += begin * change
+    cut[1] *= end - begin
+    change *= end - begin
+    return cut.reshape(q.shape)
 
 
 class _Functions:
@@ -77,7 +103,8 @@ class Crossing:
             system.cache["crossing"] = _Functions(system)
         self._functions: _Functions = system.cache["crossing"]
         self._held = np.zeros(0, dtype=bool)
-        self._firings = 0
+        self._segment, self._count = -1, 0  # the present one, and the firings in it
+        self.firings: list[Firing] = []
         self.attempt: tuple[Array, Array] = (np.zeros(0), np.zeros(0))  # the q and x of the last integration
 
     def begin(self, q: Array, x: Array, afresh: bool) -> None:
@@ -91,8 +118,8 @@ class Crossing:
         self._require_roots(q[0], x)
         if not self.system.triggers:
             return x, dx
-        self._firings = 0
-        return self._fire(0.0, q, x, dx, dq, np.zeros(dx.shape[1]), self._holds(0.0, x, q))
+        self._segment, self._count = self._segment + 1, 0
+        return self._fire(0.0, q, x, dx, dq, np.zeros(dx.shape[1]), self._holds(0.0, x, q), None)
 
     def __call__(self, grid: tuple[float, ...], q: Array, x: Array, dx: Array, dq: Array) -> tuple[Array, Array]:
         """The states and sensitivities at the fractions in `grid`."""
@@ -123,12 +150,7 @@ class Crossing:
         path, slopes = np.tile(x, (len(fractions), 1)), np.tile(dx, (len(fractions), 1, 1))
         if not moving.any():
             return path, slopes
-        cut = np.hstack([q[:, None], dq])
-        _, u, change = self.system.split(cut)
-        cut[0] += start * cut[1]
-        u += start * change
-        cut[1] *= width
-        change *= width
+        cut = part_of(self.system, np.hstack([q[:, None], dq]), start, fractions[-1])
         grid = tuple(((fractions[moving] - start) / width).round(14).tolist())
         self.attempt = cut[:, 0], x
         tolerance, scale = self._tolerance, self._scale
@@ -212,20 +234,22 @@ class Crossing:
             margin, _, speed = self._margin(other, fraction, x, q)
             holds[other] = other == trigger or -margin * q[1] <= 100 * self._tolerance * q[2] * speed
         dx = dx + np.outer(self._functions.rate(fraction, x, q)[0], delay)
-        x, dx = self._fire(fraction, q, x, dx, dq, delay, holds)
+        x, dx = self._fire(fraction, q, x, dx, dq, delay, holds, trigger)
         return x, dx - np.outer(self._functions.rate(fraction, x, q)[0], delay)
 
     def _fire(
-        self, fraction: float, q: Array, x: Array, dx: Array, dq: Array, delay: Array, holds: Array
+        self, fraction: float, q: Array, x: Array, dx: Array, dq: Array, delay: Array, holds: Array, cause: int | None
     ) -> tuple[Array, Array]:
         """Apply, in the order declared, each trigger that has become true, and those that these make true."""
         time, due = q[0] + fraction * q[1], holds & ~self._held
         persistent = np.array([rules.persistent for rules in self.system.trigger_rules])
+        fired = []
         while due.any():
             trigger = int(np.argmax(due))
-            self._firings += 1
+            fired.append(trigger)
+            self._count += 1
             progress.report(f"event at t = {time:.6g}")
-            if self._firings > MAX_FIRINGS:
+            if self._count > MAX_FIRINGS:
                 raise ModelFailure(
                     f"by t = {time:.6g} {self.system.triggers[trigger]} has fired {MAX_FIRINGS} times; "
                     "let it move the states further from its condition, or leave a gap between opposite conditions"
@@ -238,6 +262,8 @@ class Crossing:
             now = np.where(np.abs(after - before) <= 1e-12 * self._sizes(fraction, x, q), holds, after >= 0)
             due[trigger] = False
             due, holds = (due & (now | persistent)) | (now & ~holds), now
+        if fired:
+            self.firings.append(Firing(self._segment, fraction, cause, fired, x))
         self._held = holds
         return x, dx
 

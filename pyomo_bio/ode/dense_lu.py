@@ -1,4 +1,4 @@
-"""LU factors of small dense matrices, for Numba. They skip the zeros that a sparse model leaves.
+"""LU factors of small dense matrices, for compiled loops. They skip the zeros that a sparse model leaves.
 
 `upper` holds the matrix and then U, in rows that are padded to whole blocks. `lower` gets the multipliers, and on
 its diagonal the inverse of each pivot.
@@ -6,15 +6,10 @@ its diagonal the inverse of each pivot.
 
 from __future__ import annotations
 
-from numba.extending import register_jitable
-
 from pyomo_bio.arrays import Array
 from pyomo_bio.ode.simd import add_multiple
 
-helper = register_jitable(error_model="numpy", _nrt=False)  # counting references would cost more than the work
 
-
-@helper
 def factor(upper: Array, lower: Array, pivots: Array) -> None:
     size = len(upper)
     for k in range(size):
@@ -35,7 +30,6 @@ def factor(upper: Array, lower: Array, pivots: Array) -> None:
                 add_multiple(upper, row, -multiplier, upper, k, k + 1, size)
 
 
-@helper
 def solve_one(upper: Array, lower: Array, pivots: Array, side: Array) -> None:
     """Solve in place for one right-hand side."""
     size = len(upper)
@@ -52,7 +46,6 @@ def solve_one(upper: Array, lower: Array, pivots: Array, side: Array) -> None:
         side[row] = total * lower[row, row]
 
 
-@helper
 def solve_many(upper: Array, lower: Array, pivots: Array, sides: Array, width: int) -> None:
     """Solve in place for the first `width` columns of `sides`, whose rows are padded to whole blocks."""
     size = len(upper)

@@ -107,14 +107,17 @@ class Layout:
         settings = self.evaluate(z, False)[0]
         self.grids: list[tuple[float, ...]] = []
         self.readers: list[tuple[Array, Array]] = []  # which times read a segment, and from which of its outputs
-        for k, q in enumerate(settings):
-            readers = np.flatnonzero(self.state_segment == k)
-            grid = np.unique([0.0, 1.0, *self.state_fraction[readers]])
-            looks = round(_PEAK_LOOKS * q[1] / q[2])
+        order = np.argsort(self.state_segment, kind="stable")
+        firsts = np.searchsorted(self.state_segment[order], np.arange(len(settings) + 1))
+        all_looks = np.round(_PEAK_LOOKS * settings[:, 1] / settings[:, 2]).astype(int).tolist()
+        for k, looks in enumerate(all_looks):
+            readers = order[firsts[k] : firsts[k + 1]]
+            fractions = self.state_fraction[readers]
+            grid = sorted({0.0, 1.0, *fractions.tolist()})
             if len(grid) <= looks:
-                grid = np.union1d(grid, np.linspace(0, 1, looks + 1).round(12))
-            self.grids.append(tuple(grid[1:].tolist()))
-            self.readers.append((readers, np.searchsorted(grid, self.state_fraction[readers])))
+                grid = np.union1d(grid, np.linspace(0, 1, looks + 1).round(12)).tolist()
+            self.grids.append(tuple(grid[1:]))
+            self.readers.append((readers, np.array(grid).searchsorted(fractions)))
 
     def evaluate(self, z: Array, derivatives: bool) -> tuple[Array, Array, Array, Array]:
         """Each segment's q (segments, rows), the initial states, and the derivatives of both.

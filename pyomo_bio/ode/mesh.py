@@ -2,49 +2,157 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from pyomo_bio.arrays import Array
+from pyomo_bio.errors import IntegrationError
+from pyomo_bio.model.element import POINTS
 from pyomo_bio.model.user_block import spread
+from pyomo_bio.ode import radau
+from pyomo_bio.ode.crossing import Firing, part_of
+from pyomo_bio.ode.layout import Layout
 from pyomo_bio.ode.sampler import Samples
-from pyomo_bio.ode.stepper import steps
+from pyomo_bio.ode.switches import switches
 from pyomo_bio.ode.trajectory import Trajectory
+from pyomo_bio.options import MAX_ELEMENTS
 
-POINTS = 3
-NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])  # Radau IIA, which SciPy's Radau uses too
+NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])  # of Radau IIA
 _SLIVER = 1e-7  # samples closer than this share of a segment share one edge
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    edges: list[Array]  # for each segment, fractions from 0 to 1
-    states: Array  # (collocation points, states), without the batch's first point
+    """The elements of one batch in order. Each lies in a `segment`, between the fractions `left` and `right`."""
+
+    layout: Layout
+    settings: Array  # (segments, rows of q)
+    initial: Array  # (states)
+    segment: Array
+    left: Array
+    right: Array
+    states: Array  # (elements, POINTS, states)
+    stops: list[Array]  # for each segment, the fractions at which an edge must stay
+    firings: dict[int, list[Firing]]  # by the element that follows them
+    switches: dict[int, int]  # likewise, the kinks that are passed
 
     @property
     def elements(self) -> int:
-        return len(self.states) // POINTS
+        return len(self.segment)
+
+    @property
+    def edges(self) -> list[Array]:
+        """For each segment, fractions from 0 to 1."""
+        return [np.append(0.0, self.right[self.segment == k]) for k in range(len(self.settings))]
 
 
 def find_mesh(trajectory: Trajectory, samples: Samples, tolerance: float, elements: int | None) -> Mesh:
     """Every step becomes an element, and sample times are edges. `elements` asks for an even mesh instead."""
-    layout, scale = samples.layout, np.where(samples.peaks > 0, samples.peaks, 1.0)
-    all_edges, states = [], []
-    for k, (q, start) in enumerate(zip(samples.settings, samples.starts, strict=True)):
-        wanted = np.unique(layout.state_fraction[(layout.state_segment == k) & np.array(trajectory.exact, dtype=bool)])
+    system, stops = trajectory.recipe.system, _stops(trajectory, samples.layout)
+    edges = _even(stops, samples.settings, elements) if elements else stops
+    parts, wanted = _parts(samples), []
+    for part in parts:
+        shares = (edges[part.segment] - part.begin) / (part.end - part.begin)
+        wanted.append(np.concatenate([[0.0], shares[(shares > _SLIVER) & (shares < 1 - _SLIVER)], [1.0]]))
+    settings = np.array([part_of(system, samples.settings[part.segment], part.begin, part.end) for part in parts])
+    starts, scale = np.array([part.start for part in parts]), np.where(samples.peaks > 0, samples.peaks, 1.0)
+
+    def stepped(grids: list[Array]) -> radau.Steps:
+        most = MAX_ELEMENTS * (1 + POINTS * bool(elements))
+        steps = radau.steps(system, settings, starts, grids, scale, tolerance, most, first_step=1.0)
+        if not steps.is_complete:
+            raise IntegrationError(f"{trajectory.label} needs too many steps for a mesh")
+        return steps
+
+    kinks: list[dict[float, int]] = [{} for _ in parts]
+    if system.kinked:  # an element with a kink inside is far less accurate, so each gets an edge
+        kinks = switches(system, *_points(stepped(wanted), starts, settings), wanted)
+        wanted = [np.union1d(shares, list(own)) for shares, own in zip(wanted, kinks, strict=True)]
+    grids = [np.append(0.0, _nodes(shares[:-1], shares[1:])) for shares in wanted] if elements else wanted
+    steps = stepped(grids)
+    owner, ends, states = steps.segment, steps.fraction, steps.states
+    if elements:  # each of the mesh's nodes is the end of a step
+        at_nodes = np.concatenate([np.isin(ends[owner == k], grid) for k, grid in enumerate(grids)])
+        states = states[at_nodes, -1].reshape(-1, POINTS, len(scale))
+        owner, ends = owner[at_nodes][POINTS - 1 :: POINTS], ends[at_nodes][POINTS - 1 :: POINTS]
+    first = np.searchsorted(owner, np.arange(len(parts)))
+    begins = np.append(0.0, ends[:-1])
+    begins[first] = 0.0
+    segment, begin, end = np.array([(part.segment, part.begin, part.end) for part in parts])[owner].T
+    return Mesh(
+        layout=samples.layout,
+        settings=samples.settings,
+        initial=samples.initial,
+        segment=segment.astype(int),
+        left=begin + (end - begin) * begins,
+        right=begin + (end - begin) * ends,
+        states=states,
+        stops=stops,
+        firings={int(element): part.firings for element, part in zip(first, parts, strict=True) if part.firings},
+        switches={e: kinks[k][at] for e, (k, at) in enumerate(zip(owner, begins, strict=True)) if at in kinks[k]},
+    )
+
+
+def resting_mesh(trajectory: Trajectory, layout: Layout, z: Array, elements: int) -> Mesh:
+    """An even mesh on which the states keep their initial values: a start that needs no integration."""
+    settings, initial = layout.evaluate(z, False)[:2]
+    stops = _stops(trajectory, layout)
+    edges = _even(stops, settings, elements)
+    segment = np.repeat(np.arange(len(edges)), [len(fractions) - 1 for fractions in edges])
+    left, right = (np.concatenate([fractions[part] for fractions in edges]) for part in (np.s_[:-1], np.s_[1:]))
+    return Mesh(
+        layout, settings, initial, segment, left, right, np.tile(initial, (len(left), POINTS, 1)), stops, {}, {}
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A segment, or a part of it between triggered events. It starts from `start`, just after `firings`."""
+
+    segment: int
+    begin: float
+    end: float
+    start: Array
+    firings: list[Firing]
+
+
+def _parts(samples: Samples) -> list[_Part]:
+    parts = []
+    for k, start in enumerate(samples.starts):
+        own = [firing for firing in samples.firings if firing.segment == k]
+        for begin, end in pairwise(sorted({0.0, 1.0, *(firing.fraction for firing in own)})):
+            firings = [firing for firing in own if firing.fraction == begin]
+            parts.append(_Part(k, begin, end, firings[-1].after if firings else start, firings))
+    return parts
+
+
+def _points(steps: radau.Steps, starts: Array, settings: Array) -> tuple[Array, Array]:
+    """Each part's start and its steps' nodes in order: their part, and their (fraction, x, q)."""
+    firsts = np.searchsorted(steps.segment, np.arange(len(starts)))
+    begins = np.append(0.0, steps.fraction[:-1])
+    begins[firsts] = 0.0
+    nodes = np.column_stack([_nodes(begins, steps.fraction).ravel(), steps.states.reshape(-1, starts.shape[1])])
+    nodes = np.insert(nodes, POINTS * firsts, np.column_stack([np.zeros(len(starts)), starts]), axis=0)
+    owner = np.insert(np.repeat(steps.segment, POINTS), POINTS * firsts, np.arange(len(starts)))
+    return owner, np.hstack([nodes, settings[owner]])
+
+
+def _stops(trajectory: Trajectory, layout: Layout) -> list[Array]:
+    exact = np.array(trajectory.exact, dtype=bool)
+    stops = [np.array([0.0, 1.0])] * layout.timeline.count
+    for k in np.unique(layout.state_segment[exact & (layout.state_segment >= 0)]):
+        wanted = np.unique(layout.state_fraction[exact & (layout.state_segment == k)])
         wanted = wanted[(np.diff(wanted, prepend=0) > _SLIVER) & (wanted < 1 - _SLIVER)]
-        stops = np.concatenate([[0.0], wanted, [1.0]])
-        if elements:
-            stops = spread(stops, max(round(elements * q[1] / q[2]), 1))
-        solvers = steps(trajectory.recipe.system, q, start, scale, stops.tolist(), tolerance)
-        pieces = [solver.dense_output() for solver in solvers]
-        ends = np.array([piece.t for piece in pieces])
-        edges = stops if elements else np.concatenate([[0.0], ends])
-        nodes = edges[:-1, None] + np.diff(edges)[:, None] * NODES
-        if elements:
-            states += [pieces[min(np.searchsorted(ends, node), len(ends) - 1)](node) for node in nodes.ravel()]
-        else:
-            states += [row for piece, fractions in zip(pieces, nodes, strict=True) for row in piece(fractions).T]
-        all_edges.append(edges)
-    return Mesh(all_edges, np.array(states))
+        stops[k] = np.concatenate([[0.0], wanted, [1.0]])
+    return stops
+
+
+def _even(stops: Sequence[Array], settings: Array, elements: int) -> list[Array]:
+    return [spread(own, max(round(elements * q[1] / q[2]), 1)) for own, q in zip(stops, settings, strict=True)]
+
+
+def _nodes(left: Array, right: Array) -> Array:
+    return np.asarray(right[:, None] - (right - left)[:, None] * (1 - NODES))

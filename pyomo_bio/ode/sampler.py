@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import IntegrationError
-from pyomo_bio.model.timeline import Moments, Timeline
+from pyomo_bio.model.timeline import SAME_TIME, Moments, Timeline
 from pyomo_bio.numeric import numeric, pattern
 from pyomo_bio.ode import cvodes, radau
-from pyomo_bio.ode.crossing import Crossing, ModelFailure
+from pyomo_bio.ode.crossing import Crossing, Firing, ModelFailure
+from pyomo_bio.ode.failure import SegmentFailure
 from pyomo_bio.ode.layout import Layout, place
-from pyomo_bio.ode.stepper import SegmentFailure
 
 if TYPE_CHECKING:
     from pyomo_bio.ode.trajectory import Trajectory
@@ -29,7 +29,7 @@ CHECK_TOLERANCE = 1e-10
 # runaway, which CVODES takes a thousand times as long to give up on.
 SURVEY_TOLERANCE = 3e-6
 # The tolerances at which the two leave errors near 1e-5 in fed-batch models.
-_COARSE_RADAU = 3e-3
+_COARSE_RADAU = 5e-5
 _COARSE_CVODES = 1e-7
 _DIFFERENCE_STEP = 1e-5
 _MOST_COARSE_DIFFERENCES = 30
@@ -46,6 +46,10 @@ class Samples:
     settings: Array  # (segments, rows of q)
     starts: Array  # (segments, states): the states after the events at each segment's start
     peaks: Array  # each state's largest magnitude
+    course: Array | None  # (places, states, variables): the slopes at some places all along the batch
+    initial: Array  # (states), before any event
+    firings: tuple[Firing, ...] = ()
+    mismatch: float = 0.0  # the largest jump at one of the trajectory's restarts, as a share of that state's peak
 
 
 class Sampler:
@@ -101,7 +105,7 @@ class Sampler:
             step[index] = _DIFFERENCE_STEP
             above, below = (self._rescaled(z + sign * step, False, CHECK_TOLERANCE, quick).values for sign in (1, -1))
             slopes[..., direction] = (above - below) / (2 * _DIFFERENCE_STEP)
-        return Samples(centre.values, slopes, centre.layout, centre.settings, centre.starts, centre.peaks)
+        return replace(centre, slopes=slopes, course=None)
 
     def _rescaled(self, z: Array, derivatives: bool, tolerance: float, quick: bool) -> Samples:
         """Integrate with absolute tolerances that suit each state's size, whatever its unit."""
@@ -133,14 +137,17 @@ class Sampler:
     def _integrate(
         self, layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float, quick: bool
     ) -> Samples:
-        marched = radau.march(layout, numbers, scale, _COARSE_RADAU if self.coarse else tolerance) if quick else None
-        is_hasty = self.coarse or tolerance == SURVEY_TOLERANCE
-        if quick and not marched and is_hasty and radau.takes(layout, bool(numbers[3].size)):
-            raise IntegrationError(f"{self.trajectory.label} could not be integrated quickly")
-        if marched is None and self.coarse:
+        marched = None
+        if quick and radau.takes(self.system) and self.trajectory.restarts is None:
+            marched = radau.march(layout, numbers, scale, _COARSE_RADAU if self.coarse else tolerance)
+            if marched is None and (self.coarse or tolerance == SURVEY_TOLERANCE):
+                raise IntegrationError(f"{self.trajectory.label} could not be integrated quickly")
+        raw = None if marched is None else Samples(*marched[:2], layout, numbers[0], *marched[2:], numbers[1])
+        if raw is None and self.coarse:
             with contextlib.suppress(SegmentFailure):  # where a state runs out, only a tight tolerance gets through
-                marched = self._by_cvodes(layout, numbers, scale, _COARSE_CVODES)
-        states, slopes, starts, peaks = marched or self._by_cvodes(layout, numbers, scale, tolerance)
+                raw = self._by_segments(layout, numbers, scale, _COARSE_CVODES, quick)
+        raw = raw or self._by_segments(layout, numbers, scale, tolerance, quick)
+        states, slopes = raw.values, raw.slopes
         settings, _, moves, _ = numbers
         states = np.where(self.system.nonnegative, np.maximum(states, 0), states)
         fraction = layout.input_fraction[:, None]
@@ -150,9 +157,12 @@ class Sampler:
         moves = layout.dense(moves, slopes.shape[2], settings.shape[1] - 2 * count)[layout.input_segment]
         du, dchange = moves[:, :count], moves[:, count:]
         slopes = np.concatenate([slopes, du + fraction[..., None] * dchange], axis=1)
-        return Samples(np.hstack([states, inputs]), slopes, layout, settings, starts, peaks)
+        return replace(raw, values=np.hstack([states, inputs]), slopes=slopes)
 
-    def _by_cvodes(self, layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float) -> radau.Marched:
+    def _by_segments(
+        self, layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float, quick: bool
+    ) -> Samples:
+        """The states alone, by CVODES; or, between the firings of triggers, by the quick integrator."""
         settings, x, moves, dx = numbers
         size, directions = dx.shape
         states = np.empty((len(layout.state_segment), size))
@@ -160,12 +170,19 @@ class Sampler:
         first = layout.state_segment < 0
         states[first], slopes[first] = x, dx
         starts, peaks = np.empty((len(settings), size)), np.abs(x)
-        crossing = None
+        course = []
+        crossing, jumps, restarts = None, np.zeros(size), list(self.trajectory.restarts or ())
         if self.system.triggers or self.system.algebraic:
-            crossing = Crossing(self.system, partial(self._segment, layout.seeds), tolerance, scale)
+            is_quick = quick and not self.system.algebraic and size <= radau.MAX_STATES
+            integrate = partial(self._quick_segment if is_quick else self._segment, layout.seeds)
+            crossing = Crossing(self.system, integrate, tolerance, scale)
             crossing.begin(settings[0], x, afresh=settings[0, 0] <= self.trajectory.recipe.model.begins)
         for k, q in enumerate(settings):
             dq = layout.dense(moves[k], directions)
+            while restarts and restarts[0][0] <= q[0] + SAME_TIME * q[2]:
+                own = len(self.trajectory.recipe.model.states)  # the integrals go on as they are
+                restart = np.concatenate([restarts.pop(0)[1][:own], x[own:]])
+                jumps, x = np.maximum(jumps, np.abs(restart - x)), restart
             for event in layout.timeline.events[k]:
                 x, dx = cvodes.jump(self.system, event, q, x, dx, dq)
             try:
@@ -185,7 +202,14 @@ class Sampler:
                 states[readers] = path[outputs]
                 slopes[readers] = np.concatenate([dx[None], path_slopes])[outputs]
             x, dx, peaks = path[-1], path_slopes[-1], np.maximum(peaks, np.abs(path).max(axis=0))
-        return states, slopes, starts, peaks
+            course.append(dx)
+        firings, mismatch = tuple(crossing.firings) if crossing else (), np.max(jumps / np.where(peaks > 0, peaks, 1))
+        return Samples(
+            states, slopes, layout, settings, starts, peaks, np.array(course), numbers[1], firings, float(mismatch)
+        )
+
+    def _quick_segment(self, seeds: cvodes.Seeds, *arguments: Any) -> tuple[Array, Array]:
+        return radau.integrate(self.system, seeds, *arguments) or self._segment(seeds, *arguments)
 
     def _segment(
         self,

@@ -168,4 +168,4 @@ class _ChainedSampler(Sampler):
         samples = self._inner(np.concatenate([z, x]), derivatives, tolerance)
         if not derivatives:
             return samples
-        return replace(samples, slopes=_chained(samples.slopes, self._inner.active, dx)[..., self.active])
+        return replace(samples, slopes=_chained(samples.slopes, self._inner.active, dx)[..., self.active], course=None)

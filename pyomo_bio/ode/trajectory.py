@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,12 @@ from pyomo_bio.model.system import column
 from pyomo_bio.model.timeline import Moments, Recipe, Timeline, rank_knots
 from pyomo_bio.numeric import NumericFunction, numeric
 from pyomo_bio.ode.layout import Side
-from pyomo_bio.ode.sampler import CHECK_TOLERANCE, Sampler
+from pyomo_bio.ode.sampler import CHECK_TOLERANCE, Sampler, Samples
+
+_KEPT_READS = 3
+# Times at the edges of segments, in order, each with the states from which the integration goes on there. That keeps
+# an unstable batch on its course.
+Restarts = Sequence[tuple[float, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +60,8 @@ class Trajectory:
     def __init__(self, recipe: Recipe, label: str, shift: Shift | None = None, coarse: bool = False) -> None:
         self.recipe, self.label, self.shift = recipe, label, shift
         self.coarse = coarse
+        self.restarts: Restarts | None = None
+        self._reads: dict[object, tuple[Samples, Restarts | None]] = {}  # holding the restarts keeps their id unique
         self._sampler: tuple[object, Sampler] | None = None
         self.times: list[float | ca.SX] = []
         self.sides: list[Side] = []
@@ -79,18 +87,29 @@ class Trajectory:
         """The integral over the batch of one of the recipe's integrands."""
         return self.symbols[self._point(self.recipe.end, Side.SAMPLE, True)][len(self.recipe.model.states) + index]
 
-    def edges(self, symbols: ca.SX, z: Array) -> tuple[list[ca.SX], Array]:
-        """The times between segments, as expressions and as their values at `z`."""
+    def edges(self, symbols: ca.SX, z: Array) -> tuple[list[Any], Array]:
+        """The times between segments, as numbers or expressions, and as their values at `z`."""
         (values,) = numeric([symbols], [self.recipe.knots])(z)
         edges = Timeline.edges_of(rank_knots(Moments(values, 0 * values)))
-        return [self.recipe.knots[index] for index in edges], values[edges]
+        knots = self.recipe.knots[edges]
+        return values[edges].tolist() if knots.is_constant() else ca.vertsplit(knots), values[edges]
+
+    def cut(self, times: Sequence[Any]) -> None:
+        """Make these times edges of segments."""
+        self.recipe = copy.copy(self.recipe)
+        self.recipe.knots = ca.vertcat(self.recipe.knots, column(times))
 
     def read(
         self, expressions: Sequence[Expression], symbols: ca.SX, z: Array, times: Array, sides: Any = Side.SAMPLE
     ) -> Array:
         """Numbers (expressions, times) from a tight integration at `z`. It adds nothing to the program."""
-        sampler = Sampler(self, ca.SX(times), np.broadcast_to(sides, len(times)), symbols, np.zeros(0, dtype=int))
-        samples = sampler(z, tolerance=CHECK_TOLERANCE)
+        sides = np.broadcast_to(sides, len(times))
+        key = (z.tobytes(), times.tobytes(), sides.tobytes(), self.recipe, id(self.restarts))
+        if key not in self._reads:  # each of several constraints asks for the same times
+            sampler = Sampler(self, column(times.astype(float).tolist()), sides, symbols, np.zeros(0, dtype=int))
+            kept = list(self._reads.items())[1 - _KEPT_READS :]
+            self._reads = dict([*kept, (key, (sampler(z, tolerance=CHECK_TOLERANCE), self.restarts))])
+        samples = self._reads[key][0]
         p = self.recipe.system.split(samples.settings.T)[0][:, 0]
         shifts = np.zeros((len(times), len(self.recipe.model.states)))
         if self.shift is not None:
@@ -103,13 +122,14 @@ class Trajectory:
 
     def sampler(self, symbols: ca.SX, free: Array) -> Sampler:
         """A sampler of all the times that were read. What it derives is kept for the next one of the same kind."""
-        key = (len(self.times), symbols.numel(), free.tobytes())  # times and variables are only ever added
+        # Times, knots and variables are only ever added.
+        key = (len(self.times), self.recipe.knots.numel(), symbols.numel(), free.tobytes())
         if self._sampler is None or self._sampler[0] != key:
             self._sampler = key, Sampler(self, column(self.times), np.array(self.sides, dtype=int), symbols, free)
         return self._sampler[1].fresh()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_sampler": None}
+        return {**vars(self), "_sampler": None, "_reads": {}}
 
     def _reader(self, expressions: Sequence[Expression]) -> ca.Function:
         """The function (time, states and inputs, parameters, shift) -> the expressions' values."""

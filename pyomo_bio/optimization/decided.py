@@ -9,10 +9,15 @@ from typing import TYPE_CHECKING, TypedDict
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.caveats import Caveat
+from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.regions import extrapolations
-from pyomo_bio.engine.solution import Verification
+from pyomo_bio.engine.solution import Solution, Verification
+from pyomo_bio.engine.solve import UNSTABLE
+from pyomo_bio.model.components import Event
 from pyomo_bio.model.model import Model
+from pyomo_bio.model.phases import with_events
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.ode.trajectory import Restarts
 from pyomo_bio.optimization.idle import idle_labels, idle_warnings
 from pyomo_bio.optimization.operation import Operation, Outcome
 from pyomo_bio.result import Result
@@ -39,15 +44,31 @@ class DecidedBatch:
     vector: Array
     verification: Verification
     idp: IdpResult | None = None  # the search's own record, where IDP alone found the decisions
+    restarts: Restarts | None = None  # where the batch is unstable, and was verified piece by piece
+    known_outcome: Outcome | None = None  # from the solve's own check
 
     def __post_init__(self) -> None:
         if self.operation.watched:
             self.outcome  # noqa: B018  (it warns if the batch leaves the region of a learned rate)
 
+    @classmethod
+    def solved(cls, operation: Operation, program: Program, solution: Solution) -> DecidedBatch:
+        """From the solution of the operation's own program."""
+        vector, outcome = operation.chosen(solution.values), operation.outcome_of(program, solution)
+        return cls(operation, vector, solution.verification, restarts=solution.restarts[0], known_outcome=outcome)
+
     @cached_property
     def outcome(self) -> Outcome:
         """What the decisions achieve on the model."""
-        return self.operation.assess(self.vector)
+        return self.known_outcome or self.operation.assess(self.vector)
+
+    def on_course(self, model: Model) -> Model:
+        """The model with its states put back on the verified course at each restart, as feedback would keep them."""
+        names = {name: row for row, (name, state) in enumerate(model.states.items()) if not state.algebraic}
+        resets = [
+            Event((time,), {name: float(x[row]) for name, row in names.items()}) for time, x in self.restarts or ()
+        ]
+        return with_events(model, [*resets, *model.events])
 
     @cached_property
     def idle(self) -> list[str]:
@@ -80,7 +101,12 @@ class DecidedResult(Result):
         return self._batch.operation.assess(self._batch.vector, plant)
 
     def _own_warnings(self) -> tuple[Caveat, ...]:
-        return (*extrapolations(self.model, self.horizon), *idle_warnings(self._batch.idle))
+        unstable = (Caveat("unstable", (), f"{UNSTABLE.capitalize()}."),) if self._batch.restarts else ()
+        return (
+            *unstable,
+            *extrapolations(self._batch.on_course(self.model), self.horizon),
+            *idle_warnings(self._batch.idle),
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each decided value, with the time from which it holds."""

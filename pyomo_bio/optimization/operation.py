@@ -15,6 +15,7 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import evaluate
+from pyomo_bio.engine.solution import Solution
 from pyomo_bio.engine.verification import DenseSeries, dense_series
 from pyomo_bio.errors import InputError, IntegrationError, located
 from pyomo_bio.model.constraints import Constraint, as_constraints
@@ -223,15 +224,27 @@ class Operation:
         objective, *values = evaluate(program, ca.vertcat(self.objective(trajectory), *finals), tight=tight).tolist()
         if not math.isfinite(objective):
             raise IntegrationError("the objective is not a finite number; look for a division by zero in it")
+        return self._outcome(program, program.guess, objective, values, self.watched if model is None else ())
+
+    def outcome_of(self, program: Program, solution: Solution) -> Outcome:
+        """As `assess`, from the check that solving this operation's own `program` has made."""
+        excesses = solution.largest[len(solution.largest) - len(self.terminal) :]
+        values = [item.sign * excess + item.bound for item, excess in zip(self.terminal, excesses, strict=True)]
+        return self._outcome(program, solution.z, self.sign * solution.objective, values, self.watched)
+
+    def _outcome(
+        self, program: Program, z: Array, objective: float, values: Sequence[float], watched: Sequence[Constraint]
+    ) -> Outcome:
+        """`values` are those of the terminal limits' quantities."""
 
         def along(constraint: Constraint) -> DenseSeries:
-            return dense_series(trajectory, constraint, program.symbols, program.guess)
+            return dense_series(program.trajectories[0], constraint, program.symbols, z)
 
         def worst(constraint: Constraint) -> LimitStatus:
             series = along(constraint)
             return status_of(series.constraint, "path", series.values)
 
-        for status in map(worst, self.watched if model is None else ()):
+        for status in map(worst, watched):
             if status.broken:
                 warnings.warn(
                     f"the batch leaves the region {status.limit}, reaching {status.value:.4g}; "

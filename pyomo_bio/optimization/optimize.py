@@ -52,10 +52,10 @@ def solve_operation(
     staged = any(isinstance(kind, Stages) for kind in operation.decisions.kinds.values())
     idp_leads = idp is not None or (staged and solver.starts > 1)
     if method != "idp" and not idp_leads:
-        solution = solve(operation.program(), method, seed, solver)
-        return DecidedBatch(operation, operation.chosen(solution.values), solution.verification)
-    from pyomo_bio.optimization import by_idp  # late, since it loads LLVM
+        program = operation.program()
+        return DecidedBatch.solved(operation, program, solve(program, method, seed, solver, may_be_late=True))
+    from pyomo_bio.optimization import by_idp, idp_lead  # late, since many commands never need them
 
     if method == "idp":
         return by_idp.alone(operation, seed, solver, idp)
-    return by_idp.then_solve(operation, method, seed, solver, idp)
+    return idp_lead.led_by_idp(operation, method, seed, solver, idp)

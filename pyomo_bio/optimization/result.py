@@ -39,6 +39,8 @@ class Optimum(DecidedResult):
     @cached_property
     def structure(self) -> Structure:
         """The arcs, the switching times and the price of each limit. They are worked out on first use."""
+        if self._batch.restarts:
+            return Structure((), (), "the structure of an unstable batch is not worked out")
         try:
             return find_structure(self._batch.operation, self._batch.vector)
         except Exception as error:  # whatever goes wrong here, the verified optimum must not be lost
@@ -46,7 +48,7 @@ class Optimum(DecidedResult):
 
     def simulate(self) -> Simulation:
         """The batch's course, on a grid that shows both sides of every switch."""
-        return curves(self.model, self.horizon)
+        return curves(self._batch.on_course(self.model), self.horizon)
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("objective", "decisions", "horizon", "limits", "structure", "verification")

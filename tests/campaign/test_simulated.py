@@ -2,6 +2,7 @@ import pytest
 from support import build
 
 import pyomo_bio as pb
+from pyomo_bio.campaign.gradient_correction import GradientCorrection
 
 
 def penicillin(**settings):
@@ -45,9 +46,14 @@ def test_a_limit_that_the_plant_breaks_is_reported():
     assert result.batches[-1].violations == {"P <= 5": pytest.approx(1, rel=1e-4)}
 
 
-def test_a_parameter_that_noise_throws_out_of_reach_comes_back():
-    noisy = {"noise": True, "gradient_sd": 5, "iterations": 8, "transcription": "shooting"}
-    study = pb.load_study("penicillin_campaign", {f"campaign.{key}": value for key, value in noisy.items()})
-    iterations = study.run("campaign", seed=9).iterations
-    assert min(trial.parameters["K_I"] for trial in iterations) < 0.192 / 1000
-    assert iterations[-1].plant_objective > 550
+def test_a_parameter_that_noise_throws_out_of_reach_comes_back(monkeypatch):
+    def thrown(learner, *batches):
+        corrected(learner, *batches)
+        if learner.rounds == 1:
+            learner.model = learner.model.with_values(K_I=1e-6)
+
+    corrected = GradientCorrection.second_step
+    monkeypatch.setattr(GradientCorrection, "second_step", thrown)
+    study = pb.load_study("penicillin_campaign", {"campaign.iterations": 3, "campaign.transcription": "shooting"})
+    values = [trial.parameters["K_I"] for trial in study.run("campaign").iterations]
+    assert values[1] == 1e-6 and values[2] > 0.01

@@ -296,7 +296,7 @@ def test_ctrl_c_ends_the_threads():
             signal.raise_signal(signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt):
-        solve_idp(park_ramirez(500), IdpOptions(restarts=3, first={"iterations": 100_000}), check=interrupt)
+        solve_idp(park_ramirez(500), IdpOptions(restarts=3, first={"iterations": 100_000}), is_late=interrupt)
     assert threading.active_count() == before
 
 

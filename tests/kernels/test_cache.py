@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support import ROOT, build, growth
 
-from pyomo_bio.kernels import native
 from pyomo_bio.kernels.batches import Batches
+from pyomo_bio.native import library
 
 
 def decay(rate="-k*x"):
@@ -18,8 +18,8 @@ def decay(rate="-k*x"):
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     decay().run()  # the driver is then in memory, and need not be compiled for each empty cache
-    monkeypatch.setenv(native.CACHE_VARIABLE, str(tmp_path / "cache"))
-    return native.cache_folder()
+    monkeypatch.setenv(library.CACHE_VARIABLE, str(tmp_path / "cache"))
+    return library.cache_folder()
 
 
 def test_a_model_is_compiled_once_whatever_its_values(cache):
@@ -50,13 +50,22 @@ def test_a_cache_that_cannot_be_written_does_no_harm(cache):
     assert decay().run().finals[0, 0] == pytest.approx(np.exp(-1), rel=1e-5)
 
 
-def test_a_warm_cache_runs_without_numba():
+def test_a_warm_cache_runs_without_the_compiler():
     Batches(growth(), 1).run()
     script = (
         "import sys; from support import growth; from pyomo_bio.kernels.batches import Batches\n"
-        "print(Batches(growth(), 1).run().sizes[0, 0], 'numba' in sys.modules)"
+        "print(Batches(growth(), 1).run().sizes[0, 0], 'pyomo_bio.native.compiler' in sys.modules)"
     )
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment, check=True)
-    size, with_numba = done.stdout.split()
-    assert (float(size), with_numba, done.stderr) == (pytest.approx(np.exp(0.2)), "False", "")
+    size, with_compiler = done.stdout.split()
+    assert (float(size), with_compiler, done.stderr) == (pytest.approx(np.exp(0.2)), "False", "")
+
+
+def test_models_that_differ_only_in_a_rule_do_not_share_code(cache):
+    def final(**options):
+        model = build({})
+        model.rate(model.state("x", 1.0, **options), -2.0)
+        return Batches(model, 1, outputs=[model["x"]]).run().finals[0, 0]
+
+    assert (final(), final(nonnegative=True)) == pytest.approx((-1, 0), abs=1e-6)

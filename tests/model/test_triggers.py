@@ -103,8 +103,7 @@ def test_a_fit_moves_the_event(method):
     x, _, v = reference(times, mu=0.3)
     fit = pb.fit(fed_when_empty(), run_of(times, X=x, V=v), ["mu"], method=method, solver=ONE_START)
     assert fit.parameters["mu"].value == pytest.approx(0.3, rel=1e-6)
-    assert fit.verification.method == "shooting"
-    assert ("fixed mesh" in fit.verification.note) == (method == "collocation")
+    assert fit.verification.method == method
 
 
 def test_the_level_of_a_switch_is_optimized():
@@ -113,7 +112,7 @@ def test_the_level_of_a_switch_is_optimized():
     model.event(when="X >= level", set={"on": 1})
     best = pb.optimize(model, horizon=10, maximize="P", vary=["level"], solver=ONE_START)
     assert best.objective == pytest.approx(2 * np.exp(4), rel=1e-6)
-    assert best.verification.status == "optimal"
+    assert (best.verification.status, best.verification.method) == ("optimal", "collocation")
 
 
 @pytest.mark.parametrize(

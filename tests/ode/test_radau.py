@@ -1,18 +1,21 @@
-import os
-import subprocess
-import sys
+import math
 
 import casadi as ca
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from support import bolus, build
 
 import pyomo_bio as pb
 from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.shooting import linearize
+from pyomo_bio.engine.shooting import evaluate, linearize
+from pyomo_bio.model.profile import SymbolicProfile
 from pyomo_bio.ode import cvodes
+from pyomo_bio.ode.mesh import find_mesh
+from pyomo_bio.ode.sampler import CHECK_TOLERANCE
 from pyomo_bio.optimization.operation import Operation
 
 
@@ -63,18 +66,39 @@ def test_sensitivities_are_resolved_while_the_states_rest():
     assert both_integrators(program, ca.vec(batch.final(model["X"])))[0][1] == pytest.approx(exact, rel=1e-4)
 
 
-def test_a_corrupt_cache_is_replaced(tmp_path):
-    script = """
-import numba.core.caching as caching
-from pyomo_bio.ode import radau
-from pyomo_bio.ode import radau_kernel
-cache = caching.FunctionCache(radau_kernel.march)
-cache._impl.locator.ensure_cache_path()
-open(cache._cache_file._index_path, "wb").write(b"rubbish")
-first = radau.kernel()
-radau.kernel.cache_clear()
-print(len(first.stats.cache_misses), len(radau.kernel().stats.cache_hits))
-"""
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
-    assert done.stdout == "1 1\n", done.stderr
+@pytest.mark.parametrize("name", "tan sinh cosh asin acos atan asinh atanh floor ceil".split())  # noqa: SIM905
+def test_rare_functions(name):
+    model = build({"x": (0.1, "0")})
+    model.rate("x", getattr(pyo, name)(0.4 + model["x"] / 10))
+    program = Program("test")
+    batch = program.trajectory(model, 1, {"x": program.variables("x", 0.1)})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(cvodes, "integrate")
+        (quick,) = evaluate(program, ca.vec(batch.final(model["x"])), tight=False)
+    function = getattr(math, name)
+    assert quick == pytest.approx(
+        solve_ivp(lambda _, x: [function(0.4 + x[0] / 10)], (0, 1), [0.1], rtol=1e-10, atol=1e-12).y[0, -1]
+    )
+
+
+def test_a_starved_substrate_costs_no_steps_at_a_loose_tolerance():
+    model = pb.load_study("penicillin").model.with_values(S0=54.73, F=0.17278)
+    program = Program("test")
+    batch = program.trajectory(model, 192)
+    batch.final(model["P"])
+    tight = batch.sampler(program.symbols, program.free)(program.guess, False, CHECK_TOLERANCE)
+    loose, fine = (find_mesh(batch, tight, tolerance, None) for tolerance in (1e-3, 1e-5))
+    assert loose.elements < fine.elements
+    assert loose.states[-1, -1] == pytest.approx(tight.values[0, :4], rel=1e-4)
+
+
+def test_an_integration_leaves_nothing_behind_for_the_next():
+    model = build({"x": (1, "u - x^2")}, inputs={"u": 1})
+
+    def slopes(horizon):
+        program = Program("test")
+        feed = SymbolicProfile([0, 1, 2], ca.vertsplit(program.variables("u", [1, 2, 3])))
+        return linearize(program, program.trajectory(model, horizon, {"u": feed}).final(model["x"]), tight=False)[1]
+
+    first, _, again = slopes(3), slopes(30), slopes(3)
+    assert again.tolist() == first.tolist()

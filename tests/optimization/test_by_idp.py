@@ -1,15 +1,14 @@
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ROOT, build, cli, cli_json, shared
+from support import build, cli, cli_json, shared
 
 import pyomo_bio as pb
 from pyomo_bio.idp.options import IdpOptions
 from pyomo_bio.kernels import vector
-from pyomo_bio.optimization import by_idp
+from pyomo_bio.native.library import CACHE_VARIABLE
+from pyomo_bio.optimization import idp_lead
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.options import Budget
 
@@ -107,12 +106,13 @@ def test_idp_alone_raises_what_it_cannot_verify():
     with pytest.raises(pb.SolveError, match=r"independent integration gives 0\.5"):
         pb.optimize(cart(), idp=replace(ONE, integrator="euler", longest=0.1), **problem)
     with pytest.raises(pb.SolveError, match="time limit"):
-        pb.optimize(cart(), solver=pb.SolverOptions(time_limit=1e-9), **problem)
+        pb.optimize(cart(), terminal="x >= 3", solver=pb.SolverOptions(time_limit=1e-9), **problem)
     with pytest.raises(pb.SolveError, match="'u' grows"):
         pb.optimize(build({"x": (0, "u")}, inputs={"u": 1}), **problem)
 
 
-def test_what_idp_cannot_take_is_left_to_the_gradient_search(monkeypatch):
+def test_what_idp_cannot_take_is_left_to_the_gradient_search(monkeypatch, tmp_path):
+    monkeypatch.setenv(CACHE_VARIABLE, str(tmp_path))
     monkeypatch.setattr(vector, "MAX_INSTRUCTIONS", 10)
     problem = {"horizon": 1, "maximize": "x", "vary": {"u": pb.Stages(2)}}
     best = pb.optimize(cart(), method="shooting", **problem)
@@ -133,16 +133,9 @@ def test_a_model_that_is_slow_to_compile_gets_no_lead():
 
 def test_hints_for_many_stages_come_from_fewer():
     operation = Operation(cart(), pb.Problem(horizon=2, maximize="x - v", vary={"u": pb.Stages(2000)}))
-    found = by_idp._lead(by_idp.control_problem(operation), 0, Budget("the lead", 600))
-    hint = operation.decisions.vector(found.decisions)
+    lead = idp_lead._Lead(operation, 0, Budget("the lead", 600), None)
+    hint = lead.program.values(lead.go_on()[0])["u"]
     assert (hint[:950].mean(), hint[1050:].mean()) == pytest.approx((1, -1), abs=0.02)
-
-
-def test_constant_decisions_load_no_compiler():
-    script = "import sys, pyomo_bio as pb; pb.load_study('penicillin').run('optimize', method='shooting')\n"
-    script += "print({'numba', 'llvmlite'} & set(sys.modules))"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=ROOT)
-    assert done.stdout.strip() == "set()"
 
 
 def test_the_command():

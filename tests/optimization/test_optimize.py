@@ -87,12 +87,13 @@ def test_failures_raise():
     with pytest.raises(pb.SolveError, match="'F' grows"):
         pb.optimize(build({"V": (1, "F")}, inputs={"F": 1}), horizon=1, maximize="V", vary=["F"])
     with pytest.raises(pb.SolveError, match="time limit"):
-        pb.optimize(growth(), horizon=1, maximize="X", vary=["mu"], solver=pb.SolverOptions(time_limit=1e-9))
+        late = pb.SolverOptions(time_limit=1e-9)
+        pb.optimize(growth(), horizon=1, maximize="X", vary=["mu"], terminal="X >= 2", solver=late)
 
 
 def test_the_result_says_when_the_search_gave_the_answer():
     verification = pb.load_study("penicillin", {"solver.ipopt.max_iter": 0}).run("optimize").verification
-    assert verification.method == "shooting"
+    assert (verification.method, verification.status) == ("shooting", "feasible")
     assert "maximum iterations" in verification.note
 
 

@@ -6,9 +6,8 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-import logging
+import inspect
 import os
-import re
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +17,7 @@ import llvmlite
 import llvmlite.binding as llvm
 from platformdirs import user_cache_path
 
+from pyomo_bio import clock, progress
 from pyomo_bio.storage import write_atomically
 
 CACHE_VARIABLE = "PYOMO_BIO_CACHE"
@@ -53,8 +53,8 @@ def _machine() -> Any:
 class Library:
     """Machine code in memory. `identity` must change whenever the result of `make`, which is LLVM code, would."""
 
-    def __init__(self, kind: str, identity: str, make: Callable[[], str]) -> None:
-        with _LOCK:
+    def __init__(self, kind: str, identity: str, make: Callable[[], str], optimize: bool = False) -> None:
+        with _LOCK, clock.paused():
             key = hashlib.sha256(repr((llvmlite.__version__, _processor(), identity)).encode()).hexdigest()
             path = cache_folder() / f"{kind}-{key[:32]}.bin"
             code = _read(path)
@@ -63,6 +63,12 @@ class Library:
                 module, machine = llvm.parse_assembly(make()), _machine()
                 module.triple, module.data_layout = machine.triple, str(machine.target_data)
                 module.verify()
+                if optimize:
+                    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+                    tuning.loop_vectorization = tuning.loop_interleaving = False  # the loops are short
+                    tuning.slp_vectorization = True
+                    passes = llvm.create_pass_builder(machine, tuning)
+                    passes.getModulePassManager().run(module, passes)
                 code = machine.emit_object(module)
                 _write(path, code)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
@@ -104,37 +110,34 @@ def _write(path: Path, code: bytes) -> None:
                 old.unlink()
 
 
-_drivers: dict[tuple[str, str], tuple[Library, Callable[[int], None]]] = {}
+_drivers: dict[Callable[[int], None], tuple[Library, Callable[[int], None]]] = {}
 
 
-def driver(source: Path, name: str) -> Callable[[int], None]:
-    """The function `name` of a module written for Numba. It takes the address of a record.
-
-    Numba is imported only if the cache lacks the machine code, since loading it takes longer than most solves.
-    """
-    module = f"pyomo_bio.{source.parent.name}.{source.stem}"
+def compiled(function: Callable[[int], None]) -> Callable[[int], None]:
+    """The machine code of a function that takes the address of a record. `compiler.py` says what it may hold."""
     with _LOCK:
-        if (module, name) not in _drivers:
-            here = Path(__file__).parent
-            files = {source, here / "native.py", here / "march.py", here / "pointers.py", here / "records.py"}
-            files.update(source.parent.glob("records.py"))
-            identity = "".join([name, *(file.read_text(encoding="utf-8") for file in sorted(files))])
-            library = Library("driver", identity, lambda: _translate(module, name))
-            _drivers[module, name] = library, _ENTRY(library.address(name))
-        return _drivers[module, name][1]
+        if function not in _drivers:
+            library = Library("driver", _sources(function), lambda: _translate(function), optimize=True)
+            _drivers[function] = library, _ENTRY(library.address(function.__name__))
+        return _drivers[function][1]
 
 
-def _translate(module: str, name: str) -> str:
-    import importlib
+def _sources(function: Callable[[int], None]) -> str:
+    """A digest of this folder, of the function's, and of those from which its module takes functions."""
+    used = [item for item in function.__globals__.values() if inspect.isfunction(item)]
+    folders = {Path(__file__).parent, *(Path(item.__code__.co_filename).parent for item in used)}
+    return function.__name__ + sources_in(tuple(sorted(folders)))
 
-    logging.getLogger("pyomo_bio").warning(
-        "Compiling %s. This takes some seconds, once: the result is kept in %s", module, cache_folder()
-    )
-    from pyomo_bio.kernels.pointers import entry_point
 
-    function = entry_point(getattr(importlib.import_module(module), name))
-    code = str(function.inspect_llvm()).replace(function.native_name, name)
-    # What is left of Numba's reporting of exceptions is never reached, and must not need Numba to be loaded.
-    code = re.sub(r"^(@_?Py\w+) = external global i8.*$", r"\1 = internal global i8 0", code, flags=re.MULTILINE)
-    unused = r"^declare ([^@]*@(?:numba_|_?Py|NRT_).*\)).*$"
-    return re.sub(unused, r"define internal \1 { unreachable }", code, flags=re.MULTILINE)
+@functools.cache
+def sources_in(folders: tuple[Path, ...]) -> str:
+    """A digest that changes with any Python file in these folders."""
+    files = sorted(file for folder in folders for file in folder.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _translate(function: Callable[[int], None]) -> str:
+    from pyomo_bio.native.compiler import translated
+
+    progress.announce("compiling, once for this installation")
+    return translated(function)

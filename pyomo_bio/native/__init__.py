@@ -1,0 +1,1 @@
+"""Machine code: loops written in Python and compiled by LLVM, and the cache that keeps them."""

@@ -1,0 +1,144 @@
+"""A sparse NLP put together from a few small functions, each of which is applied many times.
+
+A discretized model repeats a few expressions thousands of times. Each is differentiated once, and sparse matrices
+scatter the results. That is many times faster than differentiating the whole model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from pyomo_bio.arrays import Array
+from pyomo_bio.numeric import pattern
+
+
+class Differentiated:
+    """A column of `values` of variables `x` and constants `c`, with the nonzeros of its derivatives by `x`."""
+
+    def __init__(self, x: ca.SX, c: ca.SX, values: ca.SX) -> None:
+        values = ca.densify(values)
+        weights = ca.SX.sym("weights", values.numel())
+        jacobian = ca.jacobian(values, x)
+        hessian = ca.triu(ca.hessian(ca.dot(weights, values), x)[0])
+        self.values = ca.Function("values", [x, c], [values])
+        self.jacobian = ca.Function("jacobian", [x, c], [_nonzeros(jacobian)])
+        self.hessian = ca.Function("hessian", [x, c, weights], [_nonzeros(hessian)])
+        self.jacobian_places, self.hessian_places = pattern(jacobian), pattern(hessian)
+
+
+def _nonzeros(matrix: ca.SX) -> ca.SX:
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """`count` applications of one function. Each of its values, times a factor, is added to a row."""
+
+    function: Differentiated
+    columns: Array  # (count, x): the variables
+    constants: Array  # (count, c)
+    rows: Array  # (count, values)
+    factors: Array  # (count, values)
+
+
+@dataclass(eq=False)
+class Rows:
+    """Each row is its offset, plus linear entries (row, column, factor), plus terms."""
+
+    offset: list[float] = field(default_factory=list)
+    linear: list[tuple[int, int, float]] = field(default_factory=list)
+    terms: list[Terms] = field(default_factory=list)
+
+
+class SparseNlp:
+    """What IPOPT takes. It sees each variable over its `scale`; all arrays but `scale` are in its terms."""
+
+    def __init__(self, cost: Rows, rows: Rows, scale: Array, start: Array, bounds: Array, ranges: Array) -> None:
+        """`cost` has one row. `start` and `bounds` (2, variables) are not scaled yet. `ranges` is (2, rows)."""
+        self.scale, self.start = scale, start / scale
+        self.lower, self.upper = bounds / scale
+        self.row_lower, self.row_upper = ranges
+        self.consistent = bool((self.lower <= self.upper).all() and (self.row_lower <= self.row_upper).all())
+
+        x, p = ca.MX.sym("x", len(scale)), ca.MX.sym("p", 0)
+        cost_weight, multipliers = ca.MX.sym("cost_weight"), ca.MX.sym("multipliers", len(rows.offset))
+        hessian = _Entries()
+        f, gradient = _assembled(cost, x, scale, cost_weight, hessian)
+        g, jacobian = _assembled(rows, x, scale, multipliers, hessian)
+        self.problem = {"x": x, "f": f, "g": g}
+        self.derivatives = {
+            "grad_f": ca.Function("grad_f", [x, p], [f, ca.densify(gradient.T)]),
+            "jac_g": ca.Function("jac_g", [x, p], [g, jacobian]),
+            "hess_lag": ca.Function("hess_lag", [x, p, cost_weight, multipliers], [hessian.matrix((len(scale),) * 2)]),
+        }
+
+
+def _assembled(rows: Rows, x: ca.MX, scale: Array, multipliers: ca.MX, hessian: _Entries) -> tuple[ca.MX, ca.MX]:
+    """The rows' values and Jacobian at the scaled variables `x`. Their curvature is added to `hessian`."""
+    values, jacobian, height = _Entries(), _Entries(), len(rows.offset)
+    physical = x * _numbers(scale)
+    if rows.linear:
+        at, columns, factors = np.array(rows.linear).T
+        at, columns = at.astype(int), columns.astype(int)
+        values.add(at, 0 * at, factors, physical[columns.tolist()])
+        jacobian.add(at, columns, factors * scale[columns], ca.MX.ones(len(at)))
+    for terms in rows.terms:
+        function, count = terms.function, len(terms.columns)
+        arguments = _taken(physical, terms.columns), ca.reshape(_numbers(terms.constants), -1, count)
+        if not terms.constants.size:
+            arguments = arguments[0], ca.DM(0, count)
+        values.add(terms.rows, 0 * terms.rows, terms.factors, function.values.map(count)(*arguments))
+        outputs, slots = function.jacobian_places
+        if len(slots):
+            used = terms.columns[:, slots]
+            nonzeros = function.jacobian.map(count)(*arguments)
+            jacobian.add(terms.rows[:, outputs], used, terms.factors[:, outputs] * scale[used], nonzeros)
+        a, b = (terms.columns[:, slots] for slots in function.hessian_places)
+        if a.size:
+            weights = _taken(multipliers, terms.rows) * ca.reshape(_numbers(terms.factors), -1, count)
+            # Two slots may hold one variable. Their entry above the diagonal then stands for the one below it too.
+            twice = 1 + ((a == b) & np.not_equal(*function.hessian_places))
+            nonzeros = function.hessian.map(count)(*arguments, weights)
+            hessian.add(np.minimum(a, b), np.maximum(a, b), twice * scale[a] * scale[b], nonzeros)
+    total = ca.densify(values.matrix((height, 1)))
+    if any(rows.offset):
+        total += _numbers(np.array(rows.offset))
+    return total, jacobian.matrix((height, len(scale)))
+
+
+def _numbers(array: Array) -> ca.DM:
+    return ca.DM(array.ravel().tolist())  # CasADi reads a list several times as fast as an array
+
+
+def _taken(vector: ca.MX, indices: Array) -> ca.MX:
+    """For indices (count, slots), the entries as a matrix (slots, count)."""
+    return ca.reshape(vector.nz[indices.ravel().tolist()], *indices.shape[::-1])
+
+
+class _Entries:
+    """Weighted entries of a sparse matrix; those in the same place add up."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[Array, Array, Array, ca.MX]] = []
+
+    def add(self, rows: Array, columns: Array, weights: Array, values: ca.MX) -> None:
+        self._parts.append((rows.ravel(), columns.ravel(), weights.ravel(), ca.vec(values)))
+
+    def matrix(self, shape: tuple[int, int]) -> ca.MX:
+        if not self._parts:
+            return ca.MX(*shape)
+        rows, columns, weights, values = zip(*self._parts, strict=True)
+        places, target = np.unique(np.concatenate(columns) * shape[0] + np.concatenate(rows), return_inverse=True)
+        starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
+        sparsity = ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
+        return ca.MX(sparsity, ca.densify(_gathering(target, weights) @ ca.vertcat(*values)))
+
+
+def _gathering(target: Array, weights: Sequence[Array]) -> ca.DM:
+    """The matrix that adds each entry, with its weight, to its place in `target`."""
+    sparsity = ca.Sparsity(int(target.max()) + 1, len(target), list(range(len(target) + 1)), target.tolist())
+    return ca.DM(sparsity, _numbers(np.concatenate(weights)))
