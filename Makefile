@@ -4,23 +4,34 @@ BIN := $(VENV)/bin
 LOCK := requirements-dev.lock
 PYTEST_FLAGS ?= -n 2
 
-.PHONY: demo test test-lowest lock docs notebooks
+.PHONY: demo test types lint bytecode test-lowest lock docs notebooks
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py out
 
-test: docs
+# The checks of the source run side by side, since each keeps only one core busy.
+test: $(VENV)/installed
+	$(MAKE) --jobs=2 types lint docs bytecode
+	$(BIN)/pytest -q $(PYTEST_FLAGS)
+
+types: $(VENV)/installed
+	$(BIN)/mypy
+
+lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q $(PYTEST_FLAGS)
+
+# Many tests start a new Python. Where that writes no bytecode, each would compile the package again.
+bytecode: $(VENV)/installed
+	$(BIN)/python -m compileall -q pyomo_bio
 
 # The tests, on the lowest version of each dependency that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv --clear build/lowest
 	$(PYTHON) .ci/lowest.py > build/lowest/versions.txt
 	build/lowest/bin/pip install --quiet --no-compile --requirement build/lowest/versions.txt --editable .
+	build/lowest/bin/python -m compileall -qq -j 0 -x '[/\\](tests?|examples)[/\\]' build/lowest pyomo_bio || true
 	build/lowest/bin/pytest -q $(PYTEST_FLAGS)
 
 # Moves the lock to the newest versions. Unlike `pip freeze`, `pip list` never prints an address.
@@ -41,7 +52,9 @@ notebooks: $(VENV)/installed
 		$(BIN)/jupytext --quiet --output out/notebooks/$$(basename $$lesson .py).ipynb $$lesson; \
 	done
 
+# pip would compile on one core, and the libraries' own tests too. A file for another Python may fail to compile.
 $(VENV)/installed: pyproject.toml $(LOCK)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint $(LOCK) --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint $(LOCK) --editable ".[dev]"
+	$(BIN)/python -m compileall -qq -j 0 -x '[/\\](tests?|examples)[/\\]' $(VENV) || true
 	touch $@
