@@ -1,6 +1,6 @@
 """The default campaign on simulated plants whose models are wrong. These are the figures in docs/campaigns.md.
 
-Usage: python benchmarks/plants.py single|parallel|right|ablations|bayesian [STUDY ...] [--seeds N] [--workers N]
+Usage: python benchmarks/plants.py single|parallel|right|ablations|bayesian|tested [STUDY ...] [--seeds N] [--workers N]
 
 Without a STUDY it takes all of benchmarks/plants. A study's first line gives its plant's optimum.
 """
@@ -8,6 +8,7 @@ Without a STUDY it takes all of benchmarks/plants. A study's first line gives it
 import argparse
 import contextlib
 import importlib
+import io
 import math
 import os
 import time
@@ -26,22 +27,24 @@ TOLERATED = 0.02  # of a limit, which is about what the readings resolve
 SPOILT = 0.8  # of the first batch
 GOAL = 0.98
 BAYESIAN_BATCHES = 45  # three times the campaign's
-# Each part of the method, and the constants of pyomo_bio.campaign.pooled that take it out.
+# Each part of the method, the constants of pyomo_bio.campaign.pooled that take it out, and a test that then fails.
 ABLATIONS = {
-    "nothing": {},
-    "varying parameters": {"discrepancy.MOST_VARYING": 0},
-    "exposures": {"features.EXPOSURES": False},
-    "inputs as features": {"features.INPUTS": False},
-    "definitions as features": {"features.MOST_DEFINITIONS": 0},
-    "sparse prior": {"unknowns.SPARSE": StudentT(degrees=1e6)},
-    "robust readings": {"posterior.DEGREES": 1e6, "posterior.KINSHIP": math.inf},
-    "fresh start of the fit": {"method.RESTART": math.inf},
-    "misfit": {"misfit.SIZES": ()},
-    "adverse scenarios": {"planner.TURNS": 0},
-    "early widening": {"planner.EARLY_WIDENING": 0},
-    "guard against spoiling": {"planner.GUARD": 0},
-    "novelty": {"exploration.NOVEL_SLOPE": (0, 0, 0), "exploration.FAR_BONUS": 0},
+    "nothing": ({}, ""),
+    "varying parameters": ({"discrepancy.MOST_VARYING": 0}, "names_the_dependency"),
+    "exposures": ({"features.EXPOSURES": False}, "history_of_a_state"),
+    "inputs as features": ({"features.INPUTS": False}, "names_the_dependency"),
+    "definitions as features": ({"features.MOST_DEFINITIONS": 0}, "own_rates"),
+    "sparse prior": ({"unknowns.SPARSE": StudentT(degrees=1e6)}, "smeared"),
+    "robust readings": ({"posterior.DEGREES": 1e6, "posterior.KINSHIP": math.inf}, "one_bad_batch"),
+    "fresh start of the fit": ({"method.RESTART": math.inf}, "afresh"),
+    "misfit": ({"misfit.SIZES": ()}, "misfit"),
+    "adverse scenarios": ({"planner.TURNS": 0}, "stops_short"),
+    "early widening": ({"planner.EARLY_WIDENING": 0}, "wider_while"),
+    "guard against spoiling": ({"planner.GUARD": 0}, "would_spoil"),
+    "swings": ({"exploration.SKEWED": math.inf}, "no_promise"),
+    "novelty": ({"exploration.NOVEL_SLOPE": (0, 0, 0), "exploration.FAR_BONUS": 0}, "useless"),
 }
+TESTS = Path(__file__).resolve().parents[1] / "tests/campaign/test_pooled.py"
 
 
 def judge(study, optimum, decisions):
@@ -70,18 +73,33 @@ def opened(path):
     return pb.load_study(path), float(path.read_text(encoding="utf-8").splitlines()[0].split("=")[1])
 
 
+@contextlib.contextmanager
+def changed(changes):
+    with contextlib.ExitStack() as stack:
+        for name, value in changes.items():
+            module, constant = name.split(".")
+            module = importlib.import_module(f"pyomo_bio.campaign.pooled.{module}")
+            stack.enter_context(mock.patch.object(module, constant, value))
+        yield
+
+
+def tested():
+    """Whether each part's test fails without that part."""
+    import pytest
+
+    for part, (changes, test) in list(ABLATIONS.items())[1:]:
+        with changed(changes), contextlib.redirect_stdout(io.StringIO()):
+            status = pytest.main(["-x", str(TESTS), "-k", test])
+        print(f"Without {part}, its test {'fails' if status == pytest.ExitCode.TESTS_FAILED else 'DOES NOT FAIL'}")
+
+
 def campaign(path, seed, keywords, changes):
     study, optimum = opened(path)
     keywords = {"noise": True, "batches": 15, **keywords}
     if keywords.pop("right", False):
         study = pb.load_study(path, {"plant": {"use": "model"}})
     started = time.process_time()
-    with contextlib.ExitStack() as stack:
-        for name, value in changes.items():
-            module, constant = name.split(".")
-            stack.enter_context(
-                mock.patch.object(importlib.import_module(f"pyomo_bio.campaign.pooled.{module}"), constant, value)
-            )
+    with changed(changes):
         result = study.run("campaign", seed=seed, **keywords)
     seconds = time.process_time() - started
     judged = [judge(study, optimum, batch.decisions) for batch in result.batches]
@@ -143,16 +161,18 @@ def summary(label, results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["single", "parallel", "right", "ablations", "bayesian"])
+    parser.add_argument("what", choices=["single", "parallel", "right", "ablations", "bayesian", "tested"])
     parser.add_argument("studies", nargs="*", type=Path)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--workers", type=int, default=1)
     options = parser.parse_args()
+    if options.what == "tested":
+        return tested()
     paths = options.studies or sorted(Path(__file__).with_suffix("").rglob("*.toml"))
     keywords = {"parallel": {"parallel": 6, "iterations": 4, "batches": 24}, "right": {"right": True}}
     run = bayesian if options.what == "bayesian" else campaign
     with ProcessPoolExecutor(options.workers) as pool:
-        for part, changes in ABLATIONS.items() if options.what == "ablations" else [("", {})]:
+        for part, (changes, _) in ABLATIONS.items() if options.what == "ablations" else [("", ({}, ""))]:
             seeds, given = range(1, options.seeds + 1), keywords.get(options.what, {})
             tasks = {path: [pool.submit(run, path, seed, given, changes) for seed in seeds] for path in paths}
             for path, futures in tasks.items():
@@ -161,6 +181,7 @@ def main():
                 named = [sorted({item.source or item.target for item in result["findings"]}) for result in results]
                 print(f"    finals {[round(100 * float(result['final']), 1) for result in results]}; named {named}")
             summary(f"WITHOUT {part}" if part else "ALL", [f.result() for futures in tasks.values() for f in futures])
+    return None
 
 
 if __name__ == "__main__":

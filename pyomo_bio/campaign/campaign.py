@@ -225,6 +225,7 @@ class Campaign:
             forecasts=forecasts,
             findings=tuple(Finding(**item) for item in last.get("findings", [])),
             possible_gain=last.get("possible_gain"),
+            _model=self._setup.operation.model,
         )
 
     def corrected_model(self) -> Model:

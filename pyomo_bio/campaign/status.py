@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_bio import plotting
-from pyomo_bio.arrays import plain_fields
+from pyomo_bio.arrays import plain, plain_fields
+from pyomo_bio.model.model import Model
 from pyomo_bio.model.profile import Profile
 from pyomo_bio.result import Result
 
@@ -137,9 +138,10 @@ class CampaignStatus(Result):
     forecasts: tuple[PastForecast, ...] = ()
     findings: tuple[Finding, ...] = ()
     possible_gain: float | None = None
+    _model: Model | None = field(default=None, repr=False)  # as the study gives it, with its warnings
 
     def to_dict(self) -> dict[str, Any]:
-        return plain_fields(self)
+        return {item.name: plain(getattr(self, item.name)) for item in fields(self) if item.name != "_model"}
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each finished batch."""

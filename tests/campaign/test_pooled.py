@@ -12,7 +12,9 @@ from typer.testing import CliRunner
 import pyomo_bio as pb
 from pyomo_bio.campaign.pooled import structure
 from pyomo_bio.campaign.pooled.misfit import Misfit
+from pyomo_bio.campaign.pooled.posterior import PooledFit
 from pyomo_bio.campaign.setup import Setup
+from pyomo_bio.caveats import Caveat
 from pyomo_bio.cli import build_app
 
 TIMES = np.linspace(0, 1, 13)
@@ -124,6 +126,92 @@ def test_the_history_of_a_state_stands_in_for_damage_that_is_not_measured():
     result = pb.simulate_campaign(model, plant, batches=6, noise=True, measurements=noise, **problem)
     # P = 1 - exp(-1 - F/2), so the best F is 2 (ln 5 - 1).
     assert result.iterations[-1].decisions["F"] == pytest.approx(2 * (np.log(5) - 1), abs=0.15)
+
+
+def planned(model, batches, **problem):
+    """The method's own state after it has learnt from these (settings, readings), and has chosen the next batch."""
+    runs = [run_of(TIMES, name=f"run {k}", set=settings, **readings) for k, (settings, readings) in enumerate(batches)]
+    campaign = pb.Campaign(model, horizon=1, maximize="P", samples=TIMES, runs=runs, **problem)
+    (request,) = campaign.ask()
+    return campaign._learner, request
+
+
+def test_a_dependency_on_one_of_the_models_own_rates_is_learnt():
+    # The yield falls as the uptake q rises. The feed swings, so neither it nor the time can stand in for q.
+    def reactor(making):
+        parameters = {"Y": (1, (0.1, 5)), "K": (0.01, (0.001, 0.1))}
+        model = build({"S": (0.001, "F*(1 + sin(12*t)/2) - q"), "P": (0, making)}, parameters, {"F": (0.5, (0, 2))})
+        model.define("q", "2*S/(K + S)")
+        return model
+
+    def course(model, F):
+        return pb.simulate(model, times=TIMES, set={"F": F})["P"]
+
+    plant, noise = reactor("q - q^2/3"), {"P": pb.Measurement(sd=0.001)}
+    batches = [({"F": F}, {"P": course(plant, F)}) for F in (0.7, 1.1)]
+    learner, _ = planned(reactor("Y*q"), batches, vary=["F"], measurements=noise)
+    assert course(learner.model, 0.9) == pytest.approx(course(plant, 0.9), abs=0.002)  # two sds of a reading
+
+
+def test_one_strong_dependency_is_not_smeared_over_many_weights():
+    model = build({"P": (0, "q")}, {"q": (1, (0.1, 10))}, {"T": (0.5, (0, 1))})
+    batches = [({"T": T}, {"P": TIMES * np.exp(2.8 * (T - 0.5))}) for T in (0.3, 0.5, 0.7)]
+    learner, _ = planned(model, batches, vary=["T"], measurements={"P": pb.Measurement(sd=0.03)})
+    # Three sds of the prior: a normal one would hold the weight back, and make up for it with others.
+    weights = sorted((abs(learner._values[term.name]) for term in learner._tools.unknowns.terms), reverse=True)
+    assert weights[0] == pytest.approx(2, rel=0.05) and weights[1] < 0.05
+
+
+def test_after_a_missed_forecast_the_fit_also_starts_afresh(monkeypatch):
+    campaign, starts, fit = after(3), [], PooledFit.__call__
+    monkeypatch.setattr(PooledFit, "__call__", lambda self, *given: starts.append(given[1].any()) or fit(self, *given))
+    campaign.tell(lit_readings(campaign.ask()[0], spoil=lambda values: 1.5 * values))
+    campaign.ask()
+    assert starts == [True, False]
+
+
+def test_margins_are_wider_while_the_batches_are_few():
+    model = build({"P": (0, "q*F")}, {"q": (1, (0.1, 10))}, {"F": (0.9, (0, 3))})
+    noise = {"P": pb.Measurement(sd=0.002)}
+    _, request = planned(model, [({}, {"P": 0.9 * TIMES})], vary=["F"], terminal="P <= 1.2", measurements=noise)
+    low, high = request.intervals["P <= 1.2"]
+    assert request.decisions["F"] > 0.9
+    assert (1.2 - (low + high) / 2) / ((high - low) / 3.29) > 4  # standard deviations; later it is 2
+
+
+def steep():
+    """The product's rate collapses where the feed passes a limit, which the batches so far do not place."""
+    model = build({"P": (0, "F/(1 + (F/most)^30)")}, {"most": (1.6, (0.5, 5))}, {"F": (1, (0, 4))})
+    told = [({"F": F}, {"P": F * TIMES}) for F in (0.9, 1.0)]
+    return planned(model, told, vary=["F"], measurements={"P": pb.Measurement(sd=0.002)})
+
+
+def test_a_batch_that_a_plausible_cliff_would_spoil_is_not_run():
+    assert 1 < steep()[1].decisions["F"] < 1.3  # the model's own optimum is 1.43, just before the fall
+
+
+def test_uncertainty_on_a_cliff_is_no_promise():
+    _, explorer, _ = steep()[0]._round
+    edge = np.array([1.45])
+    gain, sd = explorer.gain(edge)
+    assert explorer.promise(edge) < gain + 1.5 * sd
+
+
+def test_it_tries_a_decision_that_the_model_thinks_useless():
+    # The dose only sets the start of a state that the model's product does not feel, so no feature stands for it.
+    def reactor(rate):
+        return build({"P": (0, rate), "Z": ("dose", 0)}, {"q": (1, (0.1, 10))}, {"dose": (0.2, (0, 1))})
+
+    noise = {"P": pb.Measurement(sd=0.002)}
+    problem = {"horizon": 1, "maximize": "P", "vary": ["dose"], "samples": TIMES, "measurements": noise}
+    result = pb.simulate_campaign(reactor("q"), reactor("q + Z"), batches=4, **problem)
+    assert max(batch.plant_objective for batch in result.batches) > 1.3
+
+
+def test_warnings_of_the_model_reach_the_status():
+    model = lit_model()
+    model.warnings = (Caveat("structure", ("P",), "The residuals of P show a trend."),)
+    assert [item["kind"] for item in pb.Campaign(model, **LIT).status().to_dict()["warnings"]] == ["structure"]
 
 
 def test_it_stops_short_of_a_cliff_that_a_linear_margin_would_not_see():

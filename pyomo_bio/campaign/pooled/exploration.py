@@ -21,6 +21,8 @@ FAR_BONUS = 6.0  # times the squared distance from the nearest batch, over the s
 _NEAR = 0.3  # of the ranges: the distance over which batches tell of that slope, which is the default step limit
 _LEAST_NOISE = 0.0015  # of the objective's size
 _MOST_SD = 0.8  # of the objective. At a kink its linearized sd has no bound, though the objective itself has.
+SKEWED = 0.05  # of the objective: below this sd, its linearization is taken to hold both ways
+_SWING = 1.5  # standard deviations, about as for the sigma points of the unscented transform
 _DIRECTIONS = 2  # tried for each batch, beside the solver's own
 _LENGTHS = 0.5 ** np.arange(5)  # of a move, as shares of the way to the trust region's edge
 _ACTIVE = 0.01  # of a limit's scale
@@ -64,6 +66,7 @@ class Explorer:
         self._remaining = np.eye(count)  # a root of its inverse
         self._candidates = [recommendation]
         self._safety: dict[bytes, bool] = {recommendation.tobytes(): True}
+        self._swung: dict[tuple[bytes, int], tuple[float, float]] = {}
         self._novelty = self._novel_covariance()
 
     def add_running(self, vector: Array) -> None:
@@ -95,19 +98,51 @@ class Explorer:
 
     def promise(self, vector: Array) -> float:
         """The upper confidence bound of the gain over the best batch, as a share of the objective's size."""
-        gain, sd = self.gain(vector)
-        far = np.sum(((np.array(self._made) - vector) / self._scales) ** 2, axis=1).min()
+        gain, own_sd, novel_sd = self._linearized_gain(vector)
         exploration = self._setup.options.exploration
-        return float(gain + exploration * sd + bool(exploration) * FAR_BONUS * far / len(self._made) ** 2)
+        if exploration and own_sd > SKEWED:
+            up, down = self._swings(vector)
+            # On a cliff the linearized sd is large, but a batch there has far more to lose than to gain.
+            gain -= max(down - up, 0.0) / (2 * _SWING**2)
+            own_sd = min(own_sd, up / _SWING)
+        far = np.sum(((np.array(self._made) - vector) / self._scales) ** 2, axis=1).min()
+        bonus = bool(exploration) * FAR_BONUS * far / len(self._made) ** 2
+        return float(gain + exploration * np.hypot(own_sd, novel_sd) + bonus)
 
     def gain(self, vector: Array) -> tuple[float, float]:
         """The mean and the sd of the gain over the best batch, as shares of the objective's size."""
+        gain, own_sd, novel_sd = self._linearized_gain(vector)
+        return gain, float(np.hypot(own_sd, novel_sd))
+
+    def _linearized_gain(self, vector: Array) -> tuple[float, float, float]:
+        """Its mean, the sd that the corrected model gives it, and the sd from the slope that owes nothing to that."""
         here, there, size = self._forecaster(self._centre)[0], self._forecaster(vector)[0], self._planner.size
         sd = float(np.linalg.norm((there.spreads[0] - here.spreads[0]) @ self._remaining))
         sd = min(sd, _MOST_SD * max(size, abs(there.values[0]))) / size
         move = (vector - self._centre) / self._scales
         gain = -self._setup.operation.sign * (there.values[0] - here.values[0]) / size
-        return float(gain), float(np.sqrt(sd**2 + move @ self._novelty @ move))
+        return float(gain), sd, float(np.sqrt(move @ self._novelty @ move))
+
+    def _swings(self, vector: Array) -> tuple[float, float]:
+        """How far the gain rises with a hopeful model, and falls with the opposite one, by simulating both."""
+        key = vector.tobytes(), len(self._running)
+        if key not in self._swung:
+            forecaster, sign = self._forecaster, self._setup.operation.sign
+            there, here = (forecaster(at)[0] for at in (vector, self._centre))
+            direction = (there.spreads[0] - here.spreads[0]) @ self._remaining
+            normals = -sign * _SWING * self._remaining @ direction / np.linalg.norm(direction)
+            expected, swings = np.array([item.values[0] - item.bias for item in (there, here)]), []
+            for side in (1, -1):
+                try:
+                    unknowns, best = self._planner.plausible(side * normals)
+                    values = [forecaster.outcomes(vector, unknowns, False)[0][0][0], best[0]]
+                except SolveError:
+                    values = [np.nan, np.nan]
+                new, best = side * sign * (expected - values) / self._planner.size
+                # The best batch has been run, so a model that swings by misjudging that one does not count.
+                swings.append(float(np.nan_to_num(np.clip(new - max(best, 0.0), 0, 1), nan=1.0)))
+            self._swung[key] = swings[0], swings[1]
+        return self._swung[key]
 
     def most_to_gain(self, sds: float) -> float:
         """The most that any candidate so far may gain over the best batch, at so many standard deviations."""

@@ -129,6 +129,11 @@ class Forecaster:
             ]
         return self._known[key]
 
+    def unknowns_at(self, normals: Array) -> Array:
+        """The unknowns for these values of the posterior's standard normal numbers."""
+        unknowns = self.outcomes.unknowns
+        return np.clip(self.mean + self.root @ normals, unknowns.lower, unknowns.upper)
+
     def expected(self, vector: Array) -> Array:
         """The objective, and each limited quantity at its worst."""
         columns = self.outcomes(vector, self.mean, derivatives=False)[0]

@@ -34,7 +34,7 @@ FIRST_RADIUS = 0.5
 _LEAST_RADIUS = 1 / 3
 _SHRINK = 0.6
 _GROW = 1.4
-_FIRST_SPREAD = 0.5  # likewise, of a first round of several batches
+FIRST_SPREAD = (0.1, 0.4)  # likewise, the least and the most in a first round of several batches
 TO_BOUND = 0.5  # of the way from the first batch to a bound
 RESTART = 2.0  # standard deviations by which an objective must miss its forecast for the fit to start afresh too
 CAUTION = 0.5  # standard deviations that a recommendation's gain over the best batch is discounted by
@@ -222,8 +222,11 @@ class Pooled(Learner):
         start = self.decisions.start
         proposals = [] if running else [Proposal(start, FIRST)]
         if count > len(proposals):
-            width = _FIRST_SPREAD * min(self._step_limit, 1) * self.decisions.scales
-            box = np.maximum(self.decisions.lower, start - width), np.minimum(self.decisions.upper, start + width)
+            decisions = self.decisions
+            # The study's own settings are known to be safe, and how far they keep from a bound tells their scale.
+            room = TO_BOUND * np.minimum(start - decisions.lower, decisions.upper - start) / decisions.scales
+            width = np.clip(room, *np.multiply(FIRST_SPREAD, min(self._step_limit, 1))) * decisions.scales
+            box = np.maximum(decisions.lower, start - width), np.minimum(decisions.upper, start + width)
             others = spread_around(self._prepared().outcomes, box, [start, *running], count - len(proposals))
             proposals += [Proposal(vector, "spreads around the study's own settings") for vector in others]
         return proposals

@@ -28,6 +28,8 @@ GUARD = 1.0  # the margin against a spoilt batch, as a multiple of that from the
 TURNS = 2  # linearizations in the search for an adverse scenario; the second finds a cliff that the first is blind to
 _SOLVES = 3  # after which the answer is drawn back towards the best batch instead
 _BISECTIONS = 4
+_SHORTENINGS = (1.0, 0.5, 0.25, 0.125)
+_ASTRAY = 0.25  # of the objective's size. Curvature alone moves it less, and falling off a cliff more.
 _PENALTY = 30.0  # the share of the objective that is given up to lessen a violation by the limit's own scale
 _TOLERATED = 5e-4  # of a limit's scale: the coarse integration's error, with room to spare
 _MARGIN_SLACK = 0.2  # of a margin, whose own error is larger than that
@@ -176,12 +178,27 @@ class Planner:
         cuts = [self._spoiling(vector), *(self._breaking(vector, outcome) for outcome in limits)]
         return [cut for cut in cuts if cut]
 
+    def plausible(self, normals: Array) -> tuple[Array, Array]:
+        """The unknowns along these standard normal numbers, and the best batch's objective under them.
+
+        A cliff cannot lie before a batch that has been run. The normal approximation does not know that, so the
+        move is shortened until the best batch comes out about as it did.
+        """
+        here = self.forecaster(self.centre)[0]
+        for share in _SHORTENINGS:
+            unknowns = self.forecaster.unknowns_at(share * normals)
+            objective = self.forecaster.outcomes(self.centre, unknowns, False)[0][0]
+            if abs(objective - (here.values - here.bias + here.spreads @ (share * normals)))[0] <= _ASTRAY * self.size:
+                break
+        return unknowns, objective
+
     def _spoiling(self, vector: Array) -> _Cut | None:
         """It is the loss against the best batch that counts, so what is uncertain in both cancels."""
         constraint, here, there = self._constraints[0], self.forecaster(self.centre)[0], self.forecaster(vector)[0]
-        unknowns = self._adverse(self._guard * constraint.sign * _unit(there.spreads[0] - here.spreads[0]))
+        normals = self._guard * constraint.sign * _unit(there.spreads[0] - here.spreads[0])
         try:
-            before, after = (self.forecaster.outcomes(at, unknowns, False)[0][0] for at in (self.centre, vector))
+            unknowns, before = self.plausible(normals)
+            after = self.forecaster.outcomes(vector, unknowns, False)[0][0]
         except IntegrationError:
             return None
         offset = here.values - before
@@ -198,10 +215,10 @@ class Planner:
         outside_model = margins[time] - self._backoff * np.linalg.norm(there.spreads[time]) - self._reliefs[outcome]
         offset = np.full(len(expected), there.bias + constraint.sign * outside_model)
         worst = (expected + margins).max() - self._reliefs[outcome]
-        cut = _Cut(outcome, self._adverse(self._backoff * constraint.sign * direction), offset)
+        cut = _Cut(outcome, self.forecaster.unknowns_at(self._backoff * constraint.sign * direction), offset)
         for turn in range(TURNS):
             normals = self._backoff * constraint.sign * direction
-            unknowns = self._adverse(normals)
+            unknowns = self.forecaster.unknowns_at(normals)
             try:
                 columns, jacobians = forecaster.outcomes(vector, unknowns)
                 at_centre = forecaster.outcomes(self.centre, unknowns, derivatives=False)[0][outcome]
@@ -218,11 +235,6 @@ class Planner:
             direction = turned
         margin = np.clip(worst - expected.max(), 0, margins.max())
         return cut if worst > self._tolerated(outcome, margin) else None
-
-    def _adverse(self, normals: Array) -> Array:
-        """The unknowns for these values of the posterior's standard normal numbers."""
-        unknowns = self.forecaster.outcomes.unknowns
-        return np.clip(self.forecaster.mean + self.forecaster.root @ normals, unknowns.lower, unknowns.upper)
 
     def _tolerated(self, outcome: int, margin: float) -> float:
         return float((_TOLERATED + self._slacks[outcome]) * self._constraints[outcome].scale + _MARGIN_SLACK * margin)

@@ -39,6 +39,7 @@ def ask(
     journal: JournalOption = None,
 ) -> Report:
     """Say which batches to run next and why, and write a blank data sheet for each."""
+    from pyomo_bio.arrays import plain
     from pyomo_bio.report.campaign import request_part, status_part, write_sheet
     from pyomo_bio.report.report import Report
 
@@ -50,7 +51,10 @@ def ask(
     data = {"requests": [{**request.to_dict(), "sheet": str(sheets[request.number])} for request in requests]}
     data |= {key: getattr(state, key) for key in ("method", "recommendation", "converged", "notes", "findings")}
     parts = [request_part(request, sheets[request.number]) for request in requests]
-    return Report({**data, "journal": str(path)}, [status_part(state, path, history=False), *parts])
+    return Report(
+        {**data, "journal": str(path), "warnings": plain(state.warnings)},
+        [status_part(state, path, history=False), *parts],
+    )
 
 
 @command(*USUAL)
@@ -173,6 +177,7 @@ def _opened(context: Context, journal: Path | None) -> tuple[Campaign, Path]:
 
 
 def _changed(campaign: Campaign, title: str, *batches: Told) -> Report:
+    from pyomo_bio.arrays import plain
     from pyomo_bio.report.campaign import told_part
     from pyomo_bio.report.report import Report
 
@@ -182,4 +187,5 @@ def _changed(campaign: Campaign, title: str, *batches: Told) -> Report:
         parts[-1].notes.append(f"The study has changed since the last plan ({state.changed}).")
     notes = [note for part in parts for note in part.notes]
     still_open = [request.number for request in state.open]
-    return Report({"batch": batches[-1], "batches": batches, "open": still_open, "notes": notes}, parts)
+    data = {"batch": batches[-1], "batches": batches, "open": still_open, "notes": notes}
+    return Report({**data, "warnings": plain(state.warnings)}, parts)
