@@ -22,6 +22,7 @@ from pyomo_bio.estimation.linearized_fit import Estimate, LinearizedFit, informa
 from pyomo_bio.estimation.misfit import Misfit, information
 from pyomo_bio.estimation.problem import FitProblem, Unknown
 from pyomo_bio.estimation.result import Fit
+from pyomo_bio.estimation.selection import selected
 from pyomo_bio.estimation.soundness import Soundness
 from pyomo_bio.estimation.wide_search import search_widely
 from pyomo_bio.linalg import Covariance
@@ -60,7 +61,7 @@ def fit(
     log: names that are searched, and given intervals, on a log scale.
     bounds: replaces the model's bounds by name.
     prior: distributions by name. The estimates are then the peak of likelihood times prior.
-    select: estimate only those that the data determine, and hold the rest at their given values.
+    select: hold those that the data do not determine at their given values, unless the data reject these.
     method: "collocation", or "shooting", which is the default for more than 20 runs and for steady states.
     workers: for runs that share no unknown, which are fitted one by one.
 
@@ -75,16 +76,7 @@ def fit(
     fitted = functools.partial(_fitted, seed=seed, solver=solver, workers=workers)
     if not select:
         return with_warnings(fitted(problem, method))
-    trial = fitted(problem, "shooting")
-    ranking, held = trial.estimability(), dict[str, float]()
-    # The ranking depends on the point, so it is made again wherever holding some values moves the rest.
-    while weak := {row.parameter for row in trial.estimability().rows if not row.estimable}:
-        held |= {item.label: item.start for item in problem.unknowns if item.label in weak}
-        if len(held) == len(problem.unknowns):
-            raise InputError("the data determine none of the unknowns; add readings, or estimate others", "select")
-        trial = fitted(problem.changed(fixed=held), "shooting")
-    result = trial if method == "shooting" else fitted(problem.changed(fixed=held), method)
-    return with_warnings(replace(result, held=held, _ranking=ranking.keeping(result.parameters)))
+    return with_warnings(selected(problem, fitted, method))
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,10 @@ def trust_part(result: Fit) -> Part:
         listed = _some([f"{a} and {b} ({value:.3f})" for a, b, value in pairs])
         notes.append(f"Strongly correlated, so that each can stand in for the other: {listed}.")
     if weak:
-        notes.append(f"The data barely determine {_some(weak)}; `select = true` in [fit] holds such values.")
+        notes.append(
+            f"The data barely determine {_some(weak)}; `select = true` in [fit] holds such values, "
+            "unless the data reject the given ones."
+        )
     if len(labels) <= _MATRIX:
         matrix = pd.DataFrame(correlation.round(3), columns=labels)
         matrix.insert(0, "correlation of", labels)
