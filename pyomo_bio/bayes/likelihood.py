@@ -11,10 +11,10 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import Shooting
+from pyomo_bio.engine.sweep import TOLERANCE, Sweep
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.estimation.problem import FitProblem
 from pyomo_bio.ode.trajectory import Shift
-from pyomo_bio.uncertainty.sweep import TOLERANCE, Sweep
 
 
 class _OneByOne:

@@ -14,6 +14,7 @@ from scipy import special
 
 from pyomo_bio.arrays import Array, plain
 from pyomo_bio.engine.program import Program
+from pyomo_bio.engine.sweep import TOLERANCE, Sweep
 from pyomo_bio.engine.verification import PATH_TOLERANCE
 from pyomo_bio.errors import InputError, SolveError, finite, located, unknown, whole
 from pyomo_bio.model.constraints import Constraint, as_constraints
@@ -25,7 +26,6 @@ from pyomo_bio.options import checked_seed
 from pyomo_bio.probability.designs import even_normals
 from pyomo_bio.uncertainty.descriptions import for_model
 from pyomo_bio.uncertainty.propagation import require_finite
-from pyomo_bio.uncertainty.sweep import TOLERANCE, Sweep
 from pyomo_bio.uncertainty.variations import MAX_SAMPLES, Variations
 
 SLACK = 2 * PATH_TOLERANCE  # the solver's own tolerance, and as much again for the sampled integration

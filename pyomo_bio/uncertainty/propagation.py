@@ -14,13 +14,13 @@ from pyomo_bio.arrays import Array, plain
 from pyomo_bio.caveats import Caveat, warnings_in
 from pyomo_bio.engine.regions import extrapolations
 from pyomo_bio.engine.simulation import checked_times
+from pyomo_bio.engine.sweep import TOLERANCE, Sweep
 from pyomo_bio.errors import InputError, IntegrationError, located, one_of, whole
 from pyomo_bio.model.model import Model, warned
 from pyomo_bio.model.names import Names, names_of
 from pyomo_bio.options import checked_seed
 from pyomo_bio.result import Result
 from pyomo_bio.uncertainty.descriptions import for_model
-from pyomo_bio.uncertainty.sweep import TOLERANCE, Sweep
 from pyomo_bio.uncertainty.variations import MAX_SAMPLES, Variations
 
 if TYPE_CHECKING:
