@@ -42,6 +42,7 @@ def controllers(model):
             pb.Arc(track="X <= 3.7", through="S"),
         ]
         made[name] = pb.InvariantTracking(model, arcs, backoff=backoff, samples=1, **PROBLEM)
+    made["invariant, derived"] = pb.InvariantTracking(model, samples=1, **PROBLEM)
     return made
 
 

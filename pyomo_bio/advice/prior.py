@@ -18,6 +18,7 @@ from pyomo_bio.model.building import names_in
 from pyomo_bio.model.decisions import initial_values
 from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.names import name_of
+from pyomo_bio.model.timeline import time_setters
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.probability.distributions import Disturbance
 from pyomo_bio.probability.joint import Marginal
@@ -205,9 +206,7 @@ def _likely_to_differ(model: Model, operation: Operation, disturbed: Collection[
     """The parameters that have bounds, or else all; but none that only states the problem, or that sets a time."""
     system = system_of(model)
     stated = [operation.final, *(constraint.quantity for constraint in operation.constraints)]
-    left_out = {*operation.decisions.kinds, *disturbed}.union(*map(names_in, stated))
-    for times in (system.switch_times, *system.event_times):
-        left_out.update(system.parameters[index] for index in times.jac_sparsity(0, 0).get_col())
+    left_out = {*operation.decisions.kinds, *disturbed, *time_setters(model)}.union(*map(names_in, stated))
     acting = [system.parameters[index] for index in system.acting_parameters]
     free = [name for name in acting if name not in left_out and np.ptp(model.bounds_of(name)) > 0]
     bounded = [name for name in free if np.isfinite(model.bounds_of(name)).any()]

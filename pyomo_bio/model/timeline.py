@@ -113,6 +113,15 @@ def _later(value: Any, delay: ca.SX) -> Any:
     return SymbolicProfile([time + delay for time in value.times], value.values, value.interpolation)
 
 
+def time_setters(model: Model) -> set[str]:
+    """The parameters and inputs on which the time of a switch or an event, or a delay, depends."""
+    system, names = system_of(model), set()
+    for times in (system.switch_times, *system.event_times):
+        for place, group in enumerate((system.parameters, system.inputs)):
+            names |= {group[index] for index in times.jac_sparsity(0, place).get_col()}
+    return names
+
+
 def delays_of(model: Model) -> dict[Shifted, float]:
     """Each shifted input's delay, at the model's own values."""
     if not system_of(model).shifted:

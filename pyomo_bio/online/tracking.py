@@ -195,7 +195,7 @@ class InvariantTracking(Controller):
         )
         exact = dict.fromkeys(self._estimator.measurements or model.states, Measurement())
         bounds = {name: interval(self._stated.decisions.kinds[name].bounds) for name in self._plan.inputs}
-        guard = Guard(observer, bounds, self._interval, self._quantile) if self._guarded else None
+        guard = Guard(observer, bounds, self._quantile) if self._guarded else None
         return _Parts(observer, ready, terminal, Loop(operation, self._samples, exact, None), guard)
 
     @cached_property
@@ -269,7 +269,7 @@ class InvariantTracking(Controller):
         self.next_call = max(soonest, time + 2 * SAME_MOMENT * self._plan.horizon)
         if self._parts.guard:
             self.next_call = min(self.next_call, time + self._interval)  # no input is safe for longer
-            inputs = self._parts.guard(observer, inputs, self.next_call, bool(readings))
+            inputs = self._parts.guard(observer, inputs, self.next_call, measurements)
         inputs = self._limiter.limited(inputs)
         observer.values.update(inputs)
         self.estimates = {**self.estimates, **{name: observer.values[name] for name in observer.parameters}}

@@ -140,3 +140,18 @@ def test_the_guard_stops_a_lagging_process_before_its_limit(gain):
         peaks.append(simulate_control(lagging(gain), controller, samples=0.2, **problem).values["x"].max())
     assert peaks[0] > 3.9  # all of z still flows into x
     assert peaks[1] == pytest.approx(3, rel=5e-3)
+
+
+def test_the_guard_learns_the_yield_and_takes_no_dilution_for_a_remedy():
+    """Flooding lowers the uptake at first, and raises it far more later. The plant makes a fifth more of its feed."""
+
+    def culture(biomass_yield):
+        states = {"X": (2, "(0.5*S/(1 + S) - F/V)*X"), "S": (3, "F/V*(100 - S) - 0.5*S/(1 + S)*X/Y"), "V": (1, "F")}
+        return build(states, {"Y": biomass_yield}, {"F": (0.02, (0, 0.4))}, nonnegative=["S"])
+
+    problem = {"horizon": 8, "maximize": "X*V", "path": ["X*S/(1 + S) <= 5"], "vary": ["F"], "samples": 0.25}
+    controller = InvariantTracking(culture(0.5), [Arc(value=0.1)], guard=True, solver=ONE_START, **problem)
+    values = simulate_control(culture(0.6), controller, **problem).values
+    uptake = values["X"] * values["S"] / (1 + values["S"])
+    assert uptake.max() == pytest.approx(5, rel=5e-3)
+    assert uptake[-1] > 4.9  # and the culture is not starved

@@ -24,7 +24,9 @@ ENTRY_POINTS = {
     "robust_optimize": lambda **k: pb.robust_optimize(tank(), UNCERTAIN, samples=100, solver=ONE_START, **k).objective,
     "backoff": lambda **k: pb.backoff(tank(), UNCERTAIN, samples=200, solver=ONE_START, **k).objective,
     "design_experiment": lambda **k: (
-        pb.design_experiment(tank(), estimate=["k"], measurements={"x": pb.Measurement(sd=0.1)}, **k).decisions
+        pb.design_experiment(
+            tank(), estimate=["k"], measurements={"x": pb.Measurement(sd=0.1)}, solver=ONE_START, **k
+        ).decisions
     ),
     "Campaign": lambda **k: pb.Campaign(tank(), method="two-step", **CAMPAIGN, **k).ask()[0].predicted,
     "simulate_campaign": lambda **k: (
