@@ -1,8 +1,8 @@
 """Advice for a running batch: its forecasts on measured runs, its honesty on simulated ones, and its time.
 
-python benchmarks/advice.py forecasts STUDY     each run's second half from its first, with a fit to the other runs
-python benchmarks/advice.py coverage [COUNT]    intervals and chances on simulated plants, judged by SciPy
-python benchmarks/advice.py time STUDY LOG      against one `fit` and one `optimize`
+python benchmarks/advice.py forecasts STUDY           each run's second half from its first and a fit to the others
+python benchmarks/advice.py coverage [COUNT]          intervals and chances on simulated plants, judged by SciPy
+python benchmarks/advice.py time STUDY LOG [TRIES]    against one `fit` and one `optimize`
 
 For `forecasts`, STUDY holds the overflow model of the library's `yeast`, with [[runs]], [measurements] and [fit] for
 Paul Senck's runs F4 to F8 (biomoni, 2022), which are not shipped.
@@ -20,7 +20,6 @@ from scipy.integrate import solve_ivp
 import pyomo_bio as pb
 
 FEED = 0.0069  # L/h, to the end of every yeast run
-REPEATS = 2
 
 
 def forecast_errors(fitted, run, measurements, now, end):
@@ -142,10 +141,10 @@ def call_seconds(call):
     return time.process_time() - before
 
 
-def timing(path, log):
+def timing(path, log, tries=3):
     """The least CPU time of a few tries, the first of which may compile. Each try loads the study anew."""
     fitted = pb.load_study(path).run("fit")
-    plan = pb.load_study(path).run("optimize", model=fitted.model)
+    plan = pb.load_study(path).run("optimize", model=fitted.model, method="shooting")
     options = {"problem": pb.load_study(path).problem, "plan": plan}
     tasks = {
         "commands": {
@@ -163,7 +162,7 @@ def timing(path, log):
         },
     }
     for kind, timers in tasks.items():
-        seconds = {name: min(timer() for _ in range(REPEATS)) for name, timer in timers.items()}
+        seconds = {name: min(timer() for _ in range(int(tries))) for name, timer in timers.items()}
         for name, own in seconds.items():
             print(
                 f"{kind}, {name}: {own:.2f} s, {own / (seconds['fit'] + seconds['optimize']):.2f} of fit and optimize"

@@ -1,6 +1,6 @@
 """Table 2 of Srinivasan, Bonvin, Visser and Palanki (2003), on a simulated plant, beside the paper's figures.
 
-Usage: python benchmarks/control_table.py [--realizations 50] [--workers N] [--checkpoint DIR]
+Usage: python benchmarks/control_table.py [--realizations 50] [--workers N] [--checkpoint DIR] [--only NAME]
 """
 
 import argparse
@@ -57,12 +57,13 @@ def main():
     parser.add_argument("--realizations", type=int, default=50)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--checkpoint")
+    parser.add_argument("--only", help="run the strategies whose names hold this text", default="")
     arguments = parser.parse_args()
     began, model = time.process_time(), pb.load_study("biomass_limited").model
     means = {"nominal": [pb.optimize(model.with_values(Y_x=y), method="shooting", **PROBLEM).objective for y in YIELDS]}
     result = pb.compare_control(
         model,
-        controllers(model),
+        {name: made for name, made in controllers(model).items() if arguments.only in name},
         cases={"Y_x": YIELDS},
         realizations=arguments.realizations,
         samples=1,
@@ -81,7 +82,9 @@ def main():
     }
     show(f"Mean P in g/L over {arguments.realizations} realizations, with the paper's figure in brackets", cells)
     show("Batches that broke X <= 3.7, with the worst excess in g/L", violations)
-    gaps = [abs(mean - paper) for name in PAPER for mean, paper in zip(means[name], PAPER[name], strict=True)]
+    gaps = [
+        abs(mean - paper) for name in PAPER.keys() & means for mean, paper in zip(means[name], PAPER[name], strict=True)
+    ]
     print(f"\nLargest difference from the paper: {max(gaps):.3f}; cells past 0.03: {sum(gap > 0.03 for gap in gaps)}")
     print(f"Largest standard error: {max((row['sd'] or 0) / row['realizations'] ** 0.5 for row in result.summary):.4f}")
     tally = {

@@ -162,7 +162,9 @@ class _Found:
 
 def _best(information: Information, seed: int, solver: SolverOptions) -> _Found:
     """The best of the local optima from the model's own settings, and from each survey's result."""
-    starts, errors, found = [information.operation.decisions.start], [], []
+    starts = [information.operation.decisions.start]
+    found: list[_Found] = []
+    errors: list[SolveError] = []
     local, budget = replace(solver, starts=1), Budget("the design", solver.time_limit)
     try:
         starts += survey(information, solver.starts - 1, seed, Budget("the survey", solver.time_limit / 2))

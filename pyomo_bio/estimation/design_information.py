@@ -136,7 +136,8 @@ class Information:
         operation, program = self.operation, Program("the design")
         program.precision, program.least_objective_size = 1e-6, 1.0
         vector = operation.declare(program, start)
-        times, counts = self.samples, np.ones(len(shares))
+        times = self.samples
+        counts: Array = np.ones(len(shares))
         if isinstance(times, int):
             distinct, counts = np.unique(shares, return_counts=True)
             horizon = operation.decisions.settings(vector)[0]

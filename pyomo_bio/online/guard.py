@@ -163,7 +163,7 @@ class Guard:
         """Inputs that keep one limit, and the room that the given ones leave. `course` is that limit's."""
         planned, everyone = self._planned[limit], range(len(self._ends))
         groups = [list(everyone)] if planned is None else [[planned], [other for other in everyone if other != planned]]
-        options = []
+        options: list[tuple[float, float, int, Inputs]] = []  # the risk left, the change, the escape, the inputs
         for group in filter(None, groups):
             for escape in group:
                 if (own := float(course(inputs, escape).max())) <= 0:
@@ -229,10 +229,8 @@ def _planned_escapes(
         for escape, (name, end) in enumerate(ends):
             with contextlib.suppress(SolveError):
                 for point in np.unique(np.linspace(0, arrival, _PROBES).astype(int)):
-                    probe.time, probe.states = (
-                        min(optimum.times[point], plan.horizon * (1 - 2 * _MOMENT)),
-                        states[point],
-                    )
+                    probe.time = min(float(optimum.times[point]), plan.horizon * (1 - 2 * _MOMENT))
+                    probe.states = states[point]
                     held = {**inputs[point], name: end}
                     course, cost = look_ahead(probe, held, probe.time + _MOMENT * plan.horizon, held)
                     if course[index].max() > _ON_THE_LIMIT * scales[index]:
