@@ -11,11 +11,11 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
-from peers import with_casadi
-from peers.task import CPU_SECONDS
+from peers import plants, with_casadi
 
 import pyomo_bio as pb
 from pyomo_bio.campaign.campaign import Campaign
+from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.optimization.problem import keywords_of
 from pyomo_bio.study.sections.campaign import keywords
 
@@ -111,40 +111,52 @@ def hille(seeds, workers):
 
 def ask(seeds, workers):
     """One `ask` by a new program that goes on from the journal, beside CasADi's one solve of the same plant."""
-    loaded, random = study(), np.random.default_rng(0)
+    with_casadi.solve(pb.load_study("van_der_pol").model, **keywords_of(pb.load_study("van_der_pol").problem))
+    for number, path in enumerate(plants.paths()[: seeds or 5]):
+        plant = plants.as_problem(path)
+        peer = min(_cpu_seconds(with_casadi.solve, plant.model, **keywords_of(plant.problem)) for _ in range(3))
+        seconds, peak = _one_ask(pb.load_study(path), 15, trace=not number)
+        print(f"{path.stem}: {seconds:.2f} CPU s after 15 batches, {seconds / peer:.1f} times CasADi's {peer:.2f}")
+        if not number:
+            later, later_peak = _one_ask(pb.load_study(path), 150, trace=True)
+            print(f"    after 150: {later / seconds:.1f} times the time, {later_peak / peak:.1f} times the memory")
+
+
+def _cpu_seconds(work, *arguments, **keywords):
+    started = time.process_time()
+    work(*arguments, **keywords)
+    return time.process_time() - started
+
+
+def _one_ask(loaded, count, trace):
+    """Its CPU seconds, and the peak of the memory that Python traces. The batches lie around the way to the optimum."""
+    random, decisions = np.random.default_rng(0), Operation(loaded.plant, loaded.problem).decisions
+    best = decisions.vector(pb.optimize(loaded.plant, problem=loaded.problem).decisions)
+    given = keywords(loaded, simulated=False) | {"method": "pooled"}
 
     def batch(settings):
-        simulation = pb.simulate(loaded.plant, times=np.arange(0, 193, 6), set=settings)
-        readings = {name: random.normal(simulation[name], item.sd) for name, item in loaded.measurements.items()}
-        return pb.read_run({"t": simulation.times, **readings}, set=settings)
+        times = np.linspace(0, decisions.horizon, 13)
+        simulation = pb.simulate(loaded.plant, times=times, set=settings)
+        noises = {name: item.deviations(simulation[name], None) for name, item in loaded.measurements.items()}
+        readings = {name: random.normal(simulation[name], sds) for name, sds in noises.items()}
+        return pb.read_run({"t": times, **readings}, set=settings)
 
-    def cpu_seconds(work):
-        started = time.process_time()
-        work()
-        return time.process_time() - started
-
-    plant = pb.load_study("penicillin")
-    peer = min(cpu_seconds(lambda: with_casadi.solve(plant.model, **keywords_of(plant.problem))) for _ in range(3))
-    if peer >= CPU_SECONDS:
-        print("CasADi ran into its time limit, so the ratios to it are too small to mean anything.")
-    print(f"CasADi: {peer:.2f} CPU s")
-    runs = [batch({"S0": random.uniform(20, 60), "F": random.uniform(0.15, 0.172)}) for _ in range(149)]
-    for count in (15, 150):
-        with tempfile.TemporaryDirectory() as folder:
-            given = keywords(loaded, simulated=False) | {"method": "pooled", "runs": runs[: count - 1]}
-            journal = Path(folder, "journal.json")
-            campaign = Campaign(loaded.model, journal, **given)
-            campaign.tell(batch(campaign.ask()[0].decisions))
-            stored = journal.read_bytes()
-            seconds = cpu_seconds(Campaign(loaded.model, journal, **given).ask)
-            journal.write_bytes(stored)
-            tracemalloc.start()
-            Campaign(loaded.model, journal, **given).ask()
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-        print(
-            f"{count} batches: {seconds:.2f} CPU s, {seconds / peer:.1f} of CasADi's; {peak / 1e6:.0f} MB", flush=True
-        )
+    shares = np.minimum(np.arange(count - 1) / 8, 1)[:, None] * random.uniform(0.8, 1, (count - 1, len(best)))
+    given["runs"] = [batch(decisions.named(decisions.start + share * (best - decisions.start))) for share in shares]
+    with tempfile.TemporaryDirectory() as folder:
+        journal = Path(folder, "journal.json")
+        campaign = Campaign(loaded.model, journal, **given)
+        campaign.tell(batch(campaign.ask()[0].decisions))
+        stored = journal.read_bytes()
+        seconds = _cpu_seconds(Campaign(loaded.model, journal, **given).ask)
+        if not trace:
+            return seconds, None
+        journal.write_bytes(stored)
+        tracemalloc.start()
+        Campaign(loaded.model, journal, **given).ask()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return seconds, peak
 
 
 def held_out(path):

@@ -146,7 +146,7 @@ def compiling() -> None:
                 {**os.environ, CACHE_VARIABLE: folder},
             )
             done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-            print(f"{label}: {float(done.stdout):.2f} s{', and it says so' * ('Compiling' in done.stderr)}", flush=True)
+            print(f"{label}: {float(done.stdout):.2f} s", flush=True)
 
 
 if __name__ == "__main__":

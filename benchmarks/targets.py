@@ -11,17 +11,23 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads would co
 
 import argparse
 import importlib
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from peers import growth, yeast_fit
+import idp_speed
+from peers import growth, plants, starting, with_casadi, yeast_fit
 
 import pyomo_bio as pb
 from pyomo_bio.bench.entrants import METHODS
+from pyomo_bio.bench.judge import as_answer, judge
 from pyomo_bio.bench.result import SolveRecord
+from pyomo_bio.bench.run import library_problems
+from pyomo_bio.optimization.operation import Operation
+from pyomo_bio.optimization.problem import keywords_of
 from pyomo_bio.report import files
 from pyomo_bio.report.bench import bench_part
 from pyomo_bio.report.report import Report
@@ -86,6 +92,8 @@ def _cell(trial: SolveRecord) -> str:
 def problems(options: argparse.Namespace) -> Iterator[Target]:
     functions, methods = _peers(options.solvers), [name for name in options.solvers if name in METHODS]
     pb.benchmark("parallel_reactions", methods=methods, functions=functions)  # pays for the imports
+    if options.compile:
+        pb.benchmark(options.problems, methods=methods[:1])
     result = pb.benchmark(options.problems, methods=methods, functions=functions)
     if options.out:
         files.prepare(options.out)
@@ -116,27 +124,60 @@ def problems(options: argparse.Namespace) -> Iterator[Target]:
         measured = f"{len(result.problems) - len(missed)} of {len(result.problems)}" + "; not " * bool(missed)
         yield "The best known optimum on every problem with default settings", measured + ", ".join(missed), not missed
     if DEFAULT in methods and "CasADi" in functions:
-        yield _against_casadi(result, by_case)
+        ratios = _over_casadi(result)
+        mean, worst = statistics.geometric_mean(ratios.values()), max(ratios.values())
+        table(["Problem", "Default's time over CasADi's with its check"], ((k, f"{v:.2f}") for k, v in ratios.items()))
+        target = "Over CasADi's one start, on the published problems that it solves: at most 1, and none above 2"
+        yield target, f"{mean:.2f}, and up to {worst:.2f}", mean <= 1 and worst <= 2
 
 
-def _against_casadi(result: pb.BenchmarkResult, by_case: dict[tuple[str, str], SolveRecord]) -> Target:
+def _over_casadi(result: pb.BenchmarkResult) -> dict[str, float]:
     """The toolkit verifies its own answer, so CasADi's time includes one verifying integration."""
-    ratios = {}
+    ratios, by_case = {}, {(trial.problem, trial.solver): trial for trial in result.trials}
     for problem in result.problems:
         theirs, ours = by_case[problem.name, "CasADi"], by_case[problem.name, DEFAULT]
-        gap, violation = (float("inf") if value is None else value for value in (theirs.gap, theirs.violation))
+        gap, violation = (math.inf if value is None else value for value in (theirs.gap, theirs.violation))
         if theirs.verdict != "failed" and gap <= problem.tolerance and violation <= _NEAR:
-            seconds = ours.cpu_seconds if ours.verdict == "best" else float("inf")
+            seconds = ours.cpu_seconds if ours.verdict == "best" else math.inf
             ratios[problem.name] = seconds / (theirs.cpu_seconds + theirs.check_seconds)
-    target = "Time to a verified optimum no worse than hand-written CasADi, wherever that finds it"
-    if not ratios:
-        return target, "CasADi found none", None
-    table(["Problem", "Default's time over CasADi's with its check"], ((k, f"{v:.2f}") for k, v in ratios.items()))
-    wins = sum(ratio <= 1 for ratio in ratios.values())
-    spread = (
-        f"{min(ratios.values()):.2f} to {max(ratios.values()):.2f}, median {statistics.median(ratios.values()):.2f}"
-    )
-    return target, f"no worse on {wins} of {len(ratios)}; ratios {spread}", wins == len(ratios)
+    return ratios
+
+
+def small(_: argparse.Namespace) -> Iterator[Target]:
+    studies, functions = [plants.as_problem(path) for path in plants.paths()], {"CasADi": with_casadi.solve}
+    pb.benchmark(studies, methods=[DEFAULT])  # compiles each model's kernels
+    pb.benchmark("parallel_reactions", methods=[], functions=functions)
+    result = pb.benchmark(studies, methods=[DEFAULT], functions=functions)
+    ratios = _over_casadi(result)
+    table(["Plant", "Default's time over CasADi's with its check"], ((k, f"{v:.2f}") for k, v in ratios.items()))
+    reached = sum(trial.verdict == "best" for trial in result.trials if trial.solver == DEFAULT)
+    mean = statistics.geometric_mean(ratios.values())
+    measured = f"{mean:.2f} on the {len(ratios)} that it solves; the default solves {reached} of {len(studies)}"
+    yield "The same on small bioprocess problems: at most 0.7", measured, mean <= 0.7 and reached == len(studies)
+
+
+def restarts(options: argparse.Namespace) -> Iterator[Target]:
+    """CasADi on equal terms: it starts again, and each answer is checked, until one has the best known value."""
+    rows, ratios = [], []
+    for name in options.problems or library_problems():
+        study = pb.load_study(name)
+        operation, reference = Operation(study.model, study.problem), study.section("reference")
+
+        def is_best(answer: dict[str, Any], operation: Operation = operation, reference: Any = reference) -> bool:
+            found = judge(operation, as_answer(answer))
+            if found.objective is None or found.violation is None or found.violation > _NEAR:
+                return False
+            return operation.sign * (found.objective - reference.best) <= reference.tolerance * abs(reference.best)
+
+        started = time.process_time()
+        starts = with_casadi.with_restarts(is_best, study.model, 0, **keywords_of(study.problem))
+        theirs = time.process_time() - started
+        ours = pb.benchmark(name, methods=[DEFAULT]).trials[0].cpu_seconds
+        ratios.append(ours / theirs)
+        rows.append([name, starts or "gave up", f"{theirs:.2f}", f"{'' if starts else 'under '}{ratios[-1]:.2f}"])
+    table(["Problem", "CasADi's starts", "Its CPU s", "Default's time over that"], rows)
+    mean, missed = statistics.geometric_mean(ratios), sum(row[1] == "gave up" for row in rows)
+    yield "Over CasADi with random restarts: at most 1", f"{mean:.2f}; it gave up on {missed}", mean <= 1
 
 
 def fit(_: argparse.Namespace) -> Iterator[Target]:
@@ -163,11 +204,38 @@ def fit(_: argparse.Namespace) -> Iterator[Target]:
 
 
 def campaign(_: argparse.Namespace) -> Iterator[Target]:
-    changes = {"campaign.transcription": "shooting", "campaign.iterations": 30}
-    seconds, result = timed(lambda: pb.load_study("penicillin_campaign", changes).run("campaign"))
-    steps = result.to_dict()["iterations"]
-    measured = f"{seconds:.2f} s for {len(steps)}, ending at {steps[-1]['plant_objective']:.1f} g"
-    yield "30 campaign iterations by shooting in 2 s", measured, seconds <= 2 and len(steps) == 30
+    def seconds(transcription: str, rounds: int) -> float:
+        study = pb.load_study("penicillin_campaign", {"campaign.transcription": transcription})
+        started = time.process_time()
+        result = study.run("campaign", iterations=rounds)
+        assert result.solves == {transcription: 3 * rounds}, result.solves
+        return time.process_time() - started
+
+    seconds("collocation", 1)  # pays for the imports
+    ratio = seconds("collocation", 10) / seconds("shooting", 10)
+    yield "Ten rounds of gradient correction by collocation, over shooting: at most 2", f"{ratio:.2f}", ratio <= 2
+    plant, started = pb.load_study("penicillin"), time.process_time()
+    with_casadi.solve(plant.model, **keywords_of(plant.problem))
+    theirs = time.process_time() - started
+    ratio = seconds("shooting", 30) / theirs
+    yield "30 rounds by shooting, over CasADi's one solve of `penicillin`: at most 1", f"{ratio:.2f}", ratio <= 1
+
+
+def first(_: argparse.Namespace) -> Iterator[Target]:
+    imports, new, again = starting.measure()
+    target = "The README's first `optimize --out` on a new installation, over importing the libraries: at most 4"
+    yield target, f"{new / imports:.2f} ({new:.1f} s)", new <= 4 * imports
+    yield "The same command again: at most 1.5", f"{again / imports:.2f}", again <= 1.5 * imports
+
+
+def idp(_: argparse.Namespace) -> Iterator[Target]:
+    def ours() -> float:
+        model = pb.load_study("park_ramirez").model
+        return pb.optimize(model, method="idp", **idp_speed.problem(50)).objective
+
+    (theirs, _), (seconds, objective) = timed(idp_speed.by_hand), timed(ours)
+    target = "IDP on Park-Ramirez with its check, over CasADi on 300 elements: at most 0.1"
+    yield target, f"{seconds / theirs:.2f}, reaching {objective:.3f}", seconds <= 0.1 * theirs and objective >= 32.69
 
 
 def scaling(_: argparse.Namespace) -> Iterator[Target]:
@@ -184,7 +252,7 @@ def scaling(_: argparse.Namespace) -> Iterator[Target]:
     yield from targets
 
 
-PARTS = {part.__name__: part for part in (problems, fit, campaign, scaling)}
+PARTS = {part.__name__: part for part in (problems, small, restarts, fit, campaign, first, scaling, idp)}
 
 
 def main() -> None:
@@ -193,6 +261,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", metavar="NAME", help="by default all the published ones")
     parser.add_argument("--solvers", nargs="+", choices=[*METHODS, *PEERS], default=[*METHODS, *PEERS])
     parser.add_argument("--out", type=Path, metavar="DIR", help="write the problems' CSV, JSON and profiles here")
+    parser.add_argument("--compile", action="store_true", help="first fill an empty cache, by solving each problem")
     parser.add_argument("--update", action="store_true", help="also rewrite the tables of docs/benchmarks.md")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

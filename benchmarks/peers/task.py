@@ -27,7 +27,8 @@ class Task:
         self.constants = [name for name in vary if name not in self.controls]
         self.bounds = {name: tuple(kind.bounds or model.bounds_of(name)) for name, kind in vary.items()}
         self.start = {name: horizon if name == "horizon" else model.value_of(name) for name in vary}
-        self.stages = vary[self.controls[0]].count if self.controls else 1
+        self.counts = {name: vary[name].count if name in self.controls else 1 for name in vary}
+        self.stages = math.lcm(*self.counts.values())
         self.per_stage = math.ceil(_LEAST_ELEMENTS / self.stages)
         self.elements = self.stages * self.per_stage
         self.size = len(equations.initial)

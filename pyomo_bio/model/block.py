@@ -1,4 +1,4 @@
-"""A timeline as a Pyomo.DAE block, discretized by Radau collocation."""
+"""A timeline as a Pyomo.DAE block, discretized by Radau collocation, for users to build on."""
 
 from __future__ import annotations
 
@@ -29,13 +29,11 @@ def tape_of(system: System, function: ca.Function) -> Tape:
     return system.cache[key]
 
 
-class CollocatedBatch:
+class DaeBlock:
     """Fills `block` with the states, balances and events of a timeline.
 
-    `mesh[k]` holds the element edges of segment k, as fractions from 0 to 1. `axis` labels all the edges in
-    the block's ContinuousSet `t`. It need not be real time: Pyomo.DAE rounds the points that it makes to six
-    decimals, so short elements are safe only on an axis that counts them. `rate` is one of the
-    system's segment rates.
+    `mesh[k]` holds the element edges of segment k, as fractions from 0 to 1. `axis` has the times of all the
+    edges, for the block's ContinuousSet `t`.
     """
 
     def __init__(
@@ -48,7 +46,6 @@ class CollocatedBatch:
         axis: Sequence[float],
         points: int,
         names: Sequence[str],
-        rate: ca.Function,
     ) -> None:
         self.block, self.system, self.mesh, self.points = block, timeline.system, mesh, points
         if self.system.triggers:
@@ -81,14 +78,13 @@ class CollocatedBatch:
         for index, start in zip(rows, initial, strict=True):
             block.initial_state[index] = self.states[index][self.labels[0]] == start
             self.derivatives[index][self.labels[0]].fix(0)  # Radau has no equation at the first point
-        self.algebraic_points: list[tuple[list[list[Expression]], list[Any]]] = []  # (arguments, constraints)
+        self.algebraic_points: list[list[list[Expression]]] = []  # the arguments of their equations at each
         if self.system.algebraic:
             block.settled, block.settling = VarList(), ConstraintList()
             self._add_equations(0, 0.0, self._state(0), self.labels[0])
-        self._after_events = []
         for k, events in enumerate(timeline.events):
-            self._after_events.append(self._apply_events(k, events))
-            self._add_balances(k, tape_of(self.system, rate))
+            self._apply_events(k, events)
+            self._add_balances(k, tape_of(self.system, self.system.segment_rate))
 
     def fractions(self, segment: int) -> list[tuple[float, float]]:
         """The (label, fraction) of each collocation point of a segment."""
@@ -96,25 +92,6 @@ class CollocatedBatch:
         fractions = (edges[:-1, None] + np.diff(edges)[:, None] * self.nodes[1:]).ravel().tolist()
         first = self.first_element[segment] * self.points + 1
         return list(zip(self.labels[first : first + len(fractions)], fractions, strict=True))
-
-    def state_at(self, segment: int, fraction: float) -> list[Expression]:
-        """The states at a fraction of a segment, after the events at its start. Segment -1 is before them all."""
-        if segment < 0:
-            return self._state(0)
-        edges = self.mesh[segment]
-        element = int(np.clip(np.searchsorted(edges, fraction) - 1, 0, len(edges) - 2))
-        position = (fraction - edges[element]) / (edges[element + 1] - edges[element])
-        first = (self.first_element[segment] + element) * self.points
-        corners = [self._state(first + offset) for offset in range(self.points + 1)]
-        if element == 0:
-            corners[0] = self._after_events[segment]
-        if min(position, 1 - position) < 1e-9:
-            return corners[round(position) * self.points]
-        others = [np.delete(self.nodes, j) for j in range(self.points + 1)]
-        weights = [
-            float(np.prod((position - rest) / (node - rest))) for node, rest in zip(self.nodes, others, strict=True)
-        ]
-        return [sum(w * x for w, x in zip(weights, values, strict=True)) for values in zip(*corners, strict=True)]
 
     def parameters(self) -> list[Expression]:
         return self.settings[0][3 : 3 + len(self.system.parameters)]
@@ -127,7 +104,7 @@ class CollocatedBatch:
     def _state(self, position: int) -> list[Expression]:
         return [state[self.labels[position]] for state in self.states]
 
-    def _apply_events(self, segment: int, events: list[int]) -> list[Expression]:
+    def _apply_events(self, segment: int, events: list[int]) -> None:
         first = self.first_element[segment] * self.points
         before = after = self._state(first)
         for event in events:
@@ -143,7 +120,6 @@ class CollocatedBatch:
                 old, new = before[index], after[index]
                 for label in self.labels[first + 1 : first + 1 + self.points]:
                     equations[label].set_value(replace_expressions(equations[label].expr, {id(old): new}))
-        return after
 
     def _add_balances(self, segment: int, rate: Tape) -> None:
         first, last = (self.first_element[segment + end] * self.points for end in (0, 1))
@@ -167,39 +143,27 @@ class CollocatedBatch:
             self.inputs_at(segment, fraction),
         ]
         (residuals,) = tape_of(self.system, self.system.residuals)(*arguments)
-        constraints = []
         for index, residual in zip(self.system.algebraic, residuals, strict=True):
             states[index].bounds = self.system.bounds[index]
             if label is None:
-                constraints.append(self.block.settling.add(residual == 0))
+                self.block.settling.add(residual == 0)
             else:
-                constraints.append(self.block.balance.add((index, label), residual == 0))
-        self.algebraic_points.append((arguments, constraints))
+                self.block.balance.add((index, label), residual == 0)
+        self.algebraic_points.append(arguments)
 
-    def settle(self) -> list[tuple[Any, Any, float]]:
-        """Solve the algebraic states from the others' values. Returns (variable, equation, slope) for each.
-
-        The slope is the largest change of the equation's residual for a relative change of an algebraic state.
-        """
-        system, found = self.system, []
-        if not system.algebraic:
-            return []
-        symbols = system.residuals.sx_in()
-        slopes = ca.jacobian(system.residuals(*symbols), symbols[2])[:, system.algebraic]
-        settled, jacobian = system.settled, ca.Function("slopes", symbols, [slopes])
+    def settle(self) -> None:
+        """Solve the algebraic states from the others' values."""
+        system = self.system
         guess = None
-        for arguments, constraints in self.algebraic_points:
+        for arguments in self.algebraic_points:
             variables = [arguments[2][index] for index in system.algebraic]
             for row, variable in enumerate(variables):
                 if variable.value is None and guess is not None:
                     variable.set_value(guess[row], skip_validation=True)
             numbers = [[value(item) for item in part] for part in arguments]
-            states = settled(*numbers).full().ravel()
+            states = system.settled(*numbers).full().ravel()
             if np.isfinite(states).all():
                 numbers[2] = states.tolist()
             guess = [numbers[2][index] for index in system.algebraic]
-            sizes = np.abs(jacobian(*numbers).full() * [number or 1.0 for number in guess]).max(axis=1)
-            for variable, number, constraint, size in zip(variables, guess, constraints, sizes.tolist(), strict=True):
+            for variable, number in zip(variables, guess, strict=True):
                 variable.set_value(number, skip_validation=True)
-                found.append((variable, constraint, size if 0 < size < np.inf else 1.0))
-        return found

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import InputError, finite, is_number, positive, whole
-from pyomo_bio.model.block import CollocatedBatch
+from pyomo_bio.model.block import DaeBlock
 from pyomo_bio.model.decisions import Decisions
 from pyomo_bio.model.system import column
 from pyomo_bio.model.tape import Tape
@@ -50,7 +50,7 @@ def user_block(
     breaks = knots[timeline.edges]
     edges = _edges(breaks, elements, times)
     mesh = [(edges[(edges >= a) & (edges <= b)] - a) / (b - a) for a, b in pairwise(breaks)]
-    batch = CollocatedBatch(
+    batch = DaeBlock(
         block,
         timeline,
         symbols,
@@ -59,7 +59,6 @@ def user_block(
         edges.tolist(),
         whole(points, "points", 1, 9),
         list(model.states),
-        recipe.system.segment_rate,
     )
     _add_outputs(batch, model, [name for name in [*model.inputs, *model.definitions] if not hasattr(block, name)])
     starts = ca.Function("initial", [symbols], [timeline.initial])([variable.value for variable in variables])
@@ -123,7 +122,7 @@ def spread(breaks: Array, elements: int) -> Array:
     return np.concatenate([breaks[:1], *pieces])
 
 
-def _add_outputs(batch: CollocatedBatch, model: Model, names: list[str]) -> None:
+def _add_outputs(batch: DaeBlock, model: Model, names: list[str]) -> None:
     """Inputs and definitions as expressions over time. At a switch, an input has its new value."""
     t, x, p, u = batch.system.output([]).sx_in()
     values = batch.system.output([model[name] for name in names])(t, batch.system.clamp(x), p, u)
