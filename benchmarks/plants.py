@@ -42,6 +42,7 @@ ABLATIONS = {
     "early widening": ({"planner.EARLY_WIDENING": 0}, "wider_while"),
     "guard against spoiling": ({"planner.GUARD": 0}, "would_spoil"),
     "swings": ({"exploration.SKEWED": math.inf}, "no_promise"),
+    "cost of repeating": ({"exploration.REPEAT_COST": 0}, "neighbour"),
     "novelty": ({"exploration.NOVEL_SLOPE": (0, 0, 0), "exploration.FAR_BONUS": 0}, "useless"),
 }
 TESTS = Path(__file__).resolve().parents[1] / "tests/campaign/test_pooled.py"

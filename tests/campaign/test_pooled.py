@@ -197,6 +197,16 @@ def test_uncertainty_on_a_cliff_is_no_promise():
     assert explorer.promise(edge) < gain + 1.5 * sd
 
 
+def test_at_a_noisy_optimum_it_runs_a_neighbour_rather_than_a_repeat():
+    model = build({"P": (0, "q*L/(1 + L^2)")}, {"q": (1, (0.1, 10))}, {"L": (1, (0.1, 2))})
+    lights, random = [0.4, 0.7, 1, 1.3, 1.6, 1.9] * 3, np.random.default_rng(0)
+    batches = [({"L": L}, {"P": random.normal(TIMES * L / (1 + L**2), 0.03)}) for L in lights]
+    learner, _ = planned(model, batches, vary=["L"], measurements={"P": pb.Measurement(sd=0.03)})
+    explorer = learner._round[1]
+    repeat, neighbour = (explorer.promise(np.array([light])) for light in (1.0, 1.1))
+    assert neighbour - repeat > 0.04  # by most of a final reading's noise, which is 0.06 of the objective
+
+
 def test_it_tries_a_decision_that_the_model_thinks_useless():
     # The dose only sets the start of a state that the model's product does not feel, so no feature stands for it.
     def reactor(rate):

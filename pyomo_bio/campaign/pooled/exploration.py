@@ -18,6 +18,8 @@ from pyomo_bio.errors import SolveError
 # over the number of batches, plus the third times the noise, which hides the model's faults.
 NOVEL_SLOPE = (0.3, 2.0, 12.0)
 FAR_BONUS = 6.0  # times the squared distance from the nearest batch, over the squared number of batches
+REPEAT_COST = 2.0  # in the objective's own noise: a neighbour that is expected to lose less than that is preferred
+_NEIGHBOUR = 0.05  # of the ranges
 _NEAR = 0.3  # of the ranges: the distance over which batches tell of that slope, which is the default step limit
 _LEAST_NOISE = 0.0015  # of the objective's size
 _MOST_SD = 0.8  # of the objective. At a kink its linearized sd has no bound, though the objective itself has.
@@ -107,7 +109,9 @@ class Explorer:
             own_sd = min(own_sd, up / _SWING)
         far = np.sum(((np.array(self._made) - vector) / self._scales) ** 2, axis=1).min()
         bonus = bool(exploration) * FAR_BONUS * far / len(self._made) ** 2
-        return float(gain + exploration * np.hypot(own_sd, novel_sd) + bonus)
+        # Near the optimum a neighbour earns as much as a repeat does, and only the neighbour shows where the top is.
+        repeats = bool(exploration) * REPEAT_COST * self._noise * max(1 - np.sqrt(far) / _NEIGHBOUR, 0.0)
+        return float(gain + exploration * np.hypot(own_sd, novel_sd) + bonus - repeats)
 
     def gain(self, vector: Array) -> tuple[float, float]:
         """The mean and the sd of the gain over the best batch, as shares of the objective's size."""
