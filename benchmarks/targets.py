@@ -119,10 +119,6 @@ def problems(options: argparse.Namespace) -> Iterator[Target]:
     if ours:
         count = sum(trial in false for trial in ours)
         yield "No false success", f"{count} in {len(ours)} solves", not count
-    if DEFAULT in methods:
-        missed = [trial.problem for trial in ours if trial.solver == DEFAULT and trial.verdict != "best"]
-        measured = f"{len(result.problems) - len(missed)} of {len(result.problems)}" + "; not " * bool(missed)
-        yield "The best known optimum on every problem with default settings", measured + ", ".join(missed), not missed
     if DEFAULT in methods and "CasADi" in functions:
         ratios = _over_casadi(result)
         mean, worst = statistics.geometric_mean(ratios.values()), max(ratios.values())
@@ -141,6 +137,25 @@ def _over_casadi(result: pb.BenchmarkResult) -> dict[str, float]:
             seconds = ours.cpu_seconds if ours.verdict == "best" else math.inf
             ratios[problem.name] = seconds / (theirs.cpu_seconds + theirs.check_seconds)
     return ratios
+
+
+def seeds(options: argparse.Namespace) -> Iterator[Target]:
+    """Defaults on five seeds. An answer is collocation's own unless the search's point had to be returned."""
+    methods = []
+
+    def default(model: pb.Model, **problem: Any) -> pb.Optimum:
+        best = pb.optimize(model, **problem)
+        methods.append(best.verification.method)
+        return best
+
+    trials = pb.benchmark(options.problems, methods=[], functions={"default": default}, seeds=5).trials
+    missed = [f"{trial.problem} on seed {trial.seed}: {trial.verdict}" for trial in trials if trial.verdict != "best"]
+    measured = "; ".join([f"{len(trials) - len(missed)} of {len(trials)}", *missed])
+    yield "The best known optimum on every problem with default settings, on seeds 0 to 4", measured, not missed
+    pairs = zip(trials, methods, strict=False)
+    others = [f"not {trial.problem} on seed {trial.seed}" for trial, method in pairs if method != DEFAULT]
+    measured = "; ".join([f"{methods.count(DEFAULT)} of {len(trials)}", *others])
+    yield "Each of those answers is collocation's own", measured, methods.count(DEFAULT) == len(trials)
 
 
 def small(_: argparse.Namespace) -> Iterator[Target]:
@@ -252,7 +267,7 @@ def scaling(_: argparse.Namespace) -> Iterator[Target]:
     yield from targets
 
 
-PARTS = {part.__name__: part for part in (problems, small, restarts, fit, campaign, first, scaling, idp)}
+PARTS = {part.__name__: part for part in (problems, seeds, small, restarts, fit, campaign, first, scaling, idp)}
 
 
 def main() -> None:

@@ -54,15 +54,27 @@ class Ends:
             return math.inf
         return float((max(self._nlp.start_objectives) - self._best["objective"]) / self._best["size"])
 
-    def descend_from(self, starts: Sequence[Array]) -> bool:
-        """Returns whether one of them has led to a better point than was known."""
-        before = self._best
+    @property
+    def objective(self) -> float:
+        """Of the best feasible end."""
+        return math.inf if self._best is None or self._best["violation"] else float(self._best["objective"])
+
+    def descend_from(self, starts: Sequence[Array]) -> None:
         if self._first is None:
             self._first = starts[0]
             self._take(starts[:1], Workers())
             starts = starts[1:]
         self._take(starts, self._workers)
-        return self._best is not None and (before is None or not _is_as_good(before, self._best))
+
+    def descend_to_another(self, start: Array, slack: float) -> Array | None:
+        """The end, if it is a new optimum that is worse than the best by no more than the share `slack`."""
+        count, known = len(self._found), self._best
+        self._take([start], Workers())
+        for end in self._found[count:]:
+            is_new = not (known and np.array_equal(end["z"], known["z"]))
+            if is_new and not end["violation"] and end["objective"] - self.objective <= slack * end["size"]:
+                return np.array(end["z"])
+        return None
 
     def _take(self, starts: Sequence[Array], workers: Workers) -> None:
         nlp, known = self._nlp, self._best
@@ -89,7 +101,7 @@ class Ends:
 
 def _is_as_good(outcome: dict[str, Any], best: dict[str, Any]) -> bool:
     if outcome["violation"] > 0:
-        return bool(outcome["violation"] <= best["violation"])
+        return False
     return bool(outcome["objective"] - best["objective"] <= _TIE * abs(best["objective"]))
 
 

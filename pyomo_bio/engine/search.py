@@ -23,6 +23,7 @@ _SURVEY_STARTS = 20  # so many repay the loading of the quick integrator, and ca
 _SCREENING_SHARE = 0.25  # of the time limit: on a large model a survey must leave time for its descents
 _DECADES = 3  # how far below its upper bound a positive variable is scattered
 _HOPS = 6  # each moves the profiles by a stage; a longer way is the global search's to find
+_PLATEAU = 1  # hops in a row that may gain nothing
 _SAME_OPTIMUM = 1e-4  # of the objective's size: rough descents into one basin end about this far apart
 
 
@@ -34,8 +35,8 @@ class Guide(Protocol):
     def go_on(self) -> list[Array]:
         """Further starts, from a longer search."""
 
-    def neighbours(self, z: Array) -> list[Array]:
-        """Starts in the basins that are likely to lie next to an optimum."""
+    def neighbour(self, z: Array, direction: int) -> Array:
+        """A start in the basin that is likely to lie next to an optimum, on the side 1 or -1."""
 
 
 def search(
@@ -64,15 +65,26 @@ def search(
         ends.descend_from([point.z for point in chosen])
         if guide and ends.spread > _SAME_OPTIMUM:
             ends.descend_from(guide.go_on())
-            for _ in range(_HOPS):
-                if not ends.descend_from(guide.neighbours(ends.best)):
-                    break
+            for direction in (1, -1):
+                _hop(ends, guide, direction)
         best = nlp.at(ends.best, True)
         if guide and precision and ends.spread <= _SAME_OPTIMUM:  # so tame a problem is Newton's method's to finish
             nlp.measure_scales(best)
             return best
     nlp.measure_scales(best)
     return descend(nlp, best.z, precision=precision)
+
+
+def _hop(ends: Ends, guide: Guide, direction: int) -> None:
+    """Go from one optimum to the next for as long as that gains, and a little way across a plateau."""
+    z, idle = ends.best, 0
+    for _ in range(_HOPS):
+        before = ends.objective
+        reached = ends.descend_to_another(guide.neighbour(z, direction), _SAME_OPTIMUM)
+        idle = 0 if ends.objective < before else idle + 1
+        if reached is None or idle > _PLATEAU:
+            return
+        z = reached
 
 
 def _can_survey(nlp: ShootingNlp) -> bool:

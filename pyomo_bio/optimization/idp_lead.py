@@ -105,14 +105,13 @@ class _Lead:
         self.starts[:0] = more
         return more
 
-    def neighbours(self, z: Array) -> list[Array]:
-        """The profiles a stage earlier and a stage later. Each stage in which a switch may fall makes an optimum."""
-        kinds, moved = self.operation.decisions.kinds, [z.copy(), z.copy()]
+    def neighbour(self, z: Array, direction: int) -> Array:
+        """The profiles a stage earlier, or later. Each stage in which a switch may fall makes an optimum."""
+        kinds, moved = self.operation.decisions.kinds, z.copy()
         for name, part in self.program.slices.items():
             if isinstance(kinds[name], Stages):
                 stages = np.arange(part.start, part.stop)
-                for other, shift in zip(moved, (1, -1), strict=True):
-                    other[part] = z[np.clip(stages + shift, stages[0], stages[-1])]
+                moved[part] = z[np.clip(stages + direction, stages[0], stages[-1])]
         return moved
 
     def _is_late(self) -> bool:
