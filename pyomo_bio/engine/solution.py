@@ -41,7 +41,8 @@ class Verification:
     solver: every solver that ran, in order.
     gap: the largest relative difference between that method's own figures and the checking integration.
     violation: the largest violation of a limit, as a share of the limit's scale.
-    stationarity: the relative gain that the gradient still promises; zero at a smooth optimum.
+    stationarity: the relative gain that the gradient still promises; zero at a smooth optimum. It need not be small
+        at a kink, nor on an unstable course, where collocation's own conditions confirm the optimum.
     """
 
     status: str
