@@ -35,7 +35,8 @@ _LEAST_RADIUS = 1 / 3
 _SHRINK = 0.6
 _GROW = 1.4
 FIRST_SPREAD = (0.1, 0.4)  # likewise, the least and the most in a first round of several batches
-TO_BOUND = 0.25  # of the way from the first batch to a bound; at twice that, feeds overloaded an inhibited culture
+TO_BOUND = 0.5  # of the way from the first batch to a bound
+FIRST_TO_BOUND = 0.25  # the same before any batch is known; at twice that, feeds overloaded an inhibited culture
 RESTART = 2.0  # standard deviations by which an objective must miss its forecast for the fit to start afresh too
 CAUTION = 0.5  # standard deviations that a recommendation's gain over the best batch is discounted by
 _TOLD_NOISE = 0.01  # of a limit's scale, where its quantity is told directly
@@ -224,7 +225,7 @@ class Pooled(Learner):
         if count > len(proposals):
             decisions = self.decisions
             # The study's own settings are known to be safe, and how far they keep from a bound tells their scale.
-            room = TO_BOUND * np.minimum(start - decisions.lower, decisions.upper - start) / decisions.scales
+            room = FIRST_TO_BOUND * np.minimum(start - decisions.lower, decisions.upper - start) / decisions.scales
             width = np.clip(room, *np.multiply(FIRST_SPREAD, min(self._step_limit, 1))) * decisions.scales
             box = np.maximum(decisions.lower, start - width), np.minimum(decisions.upper, start + width)
             others = spread_around(self._prepared().outcomes, box, [start, *running], count - len(proposals))
