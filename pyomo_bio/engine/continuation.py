@@ -73,7 +73,7 @@ def _pulled(collocation: Collocation, solver: _Solver) -> bool:
         collocation.pull(_PULL / len(nlp.free))
         if not solver.run({"max_iter": 2 * _FROM_NEARBY["max_iter"]}).converged:
             return False
-        if np.abs((collocation.solution() - before)[nlp.free] / nlp.steps(before)).max() <= _SHORT_MOVE:
+        if np.abs((collocation.solution() - before)[nlp.free] / nlp.steps(before)).max(initial=0) <= _SHORT_MOVE:
             return True
     solver.outcome = replace(solver.outcome, converged=False, status="still moving")
     return False

@@ -134,7 +134,7 @@ class _Descent:
         known, nlp = self._known, self._nlp
         if known and 0 <= point.objective - known["objective"] <= _NEAR_IN_VALUE * known["size"]:
             z = np.asarray(known["z"])
-            if np.abs((point.z - z)[nlp.free] / nlp.steps(z)).max() <= _NEAR:
+            if np.abs((point.z - z)[nlp.free] / nlp.steps(z)).max(initial=0) <= _NEAR:
                 raise _Arrived
 
     def __reduce__(self) -> tuple[Any, ...]:

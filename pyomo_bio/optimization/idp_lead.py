@@ -23,7 +23,7 @@ from pyomo_bio.idp.problem import ControlProblem
 from pyomo_bio.idp.result import IdpResult
 from pyomo_bio.idp.stages import Staging
 from pyomo_bio.kernels.vector import TooLarge
-from pyomo_bio.model.decisions import Decisions, Stages
+from pyomo_bio.model.decisions import HORIZON, Decisions, Stages
 from pyomo_bio.model.model import system_of
 from pyomo_bio.nlp import external
 from pyomo_bio.optimization.by_idp import NAME, control_problem, phase_of, reshaped, searched
@@ -107,12 +107,16 @@ class _Lead:
 
     def neighbour(self, z: Array, direction: int) -> Array:
         """The profiles a stage earlier, or later. Each stage in which a switch may fall makes an optimum."""
-        kinds, moved = self.operation.decisions.kinds, z.copy()
-        for name, part in self.program.slices.items():
-            if isinstance(kinds[name], Stages):
-                stages = np.arange(part.start, part.stop)
-                moved[part] = z[np.clip(stages + direction, stages[0], stages[-1])]
-        return moved
+        kinds, values = self.operation.decisions.kinds, self.program.values(z)
+        counts = {name: len(values[name]) for name in values if isinstance(kinds[name], Stages)}
+        for name, count in counts.items():
+            continued = np.pad(values[name], 1, "edge")
+            if self.program.groups[name].lower[0] == 0:  # a feed that begins later is off until then
+                continued[0] = 0
+            values[name] = continued[1 + direction :][:count]
+        if counts and self.operation.decisions.free_horizon:  # what follows the switch keeps its duration
+            values[HORIZON] = values[HORIZON] * (1 - direction / max(*counts.values(), 2))
+        return self.program.point(values)
 
     def _is_late(self) -> bool:
         return self._budget.left < self._budget.seconds / 2  # the rest is for the gradient solvers
