@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _OPEN_ROWS = 30
 _MAX_ROWS = 2000
-_LIBRARIES = ("pyomo", "casadi", "numpy", "scipy", "numba", "pandas")
+_LIBRARIES = ("pyomo", "casadi", "numpy", "scipy", "llvmlite", "pandas")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2329; background: #fff; max-width: 68rem; margin: 0 auto;
