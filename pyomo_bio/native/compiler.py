@@ -1,9 +1,10 @@
 """Loops over arrays, written in plain Python, as LLVM code.
 
 Numba does this for far more of Python, but took twenty times as long for these loops, on every new installation.
-What may be written: numbers, `if`, `while`, `for ... in range`, entries of arrays, fields of records, and calls of
-other such functions, of `BUILT_IN` ones and of intrinsics. A name keeps the type of its first value. Indices are
-neither checked nor counted from the end. Nothing is allocated and nothing raises, so no Python lock is needed.
+What may be written: numbers, the vectors of `vectors.py`, `if`, `while`, `for ... in range`, entries of arrays, fields
+of records, and calls of other such functions, of `BUILT_IN` ones and of intrinsics. A name keeps the type of its first
+value. Indices are neither checked nor counted from the end. Nothing is allocated and nothing raises, so no Python lock
+is needed.
 """
 
 from __future__ import annotations
@@ -22,6 +23,8 @@ from llvmlite import ir
 
 from pyomo_bio.native.values import (
     BUILT_IN,
+    EIGHT,
+    FOUR,
     INTEGER,
     REAL,
     TRUTH,
@@ -36,7 +39,8 @@ from pyomo_bio.native.values import (
     length_of,
 )
 
-_RETURNED = {"None": ir.VoidType(), "int": INTEGER, "float": REAL, "bool": TRUTH}
+_RETURNED = {"None": ir.VoidType(), "int": INTEGER, "float": REAL, "bool": TRUTH, "Four": FOUR}
+_ALIGNMENT = 8  # bytes: an array of vectors may begin wherever one of numbers may
 
 
 def translated(function: Callable[[int], None]) -> str:
@@ -73,6 +77,7 @@ class _Module:
         root = self.code.add_metadata(["numbers"])
         kinds = {kind: self.code.add_metadata([str(kind), root, constant(0)]) for kind in (INTEGER, REAL)}
         self.aliasing = {kind: self.code.add_metadata([node, node, constant(0)]) for kind, node in kinds.items()}
+        self.aliasing |= dict.fromkeys((FOUR, EIGHT), self.aliasing[REAL])
 
     def function(self, function: Callable[..., Any], arguments: Sequence[Any], name: str = "") -> Any:
         """Its code for arguments of these types."""
@@ -168,7 +173,7 @@ class _Body(ast.NodeVisitor):
         return builder.gep(owner.data, [place], inbounds=True)
 
     def _load(self, address: Any) -> Any:
-        value = self._builder.load(address)
+        value = self._builder.load(address, align=_ALIGNMENT)
         value.set_metadata("tbaa", self._module.aliasing[value.type])
         return value
 
@@ -179,7 +184,7 @@ class _Body(ast.NodeVisitor):
                 self._assign(part, item)
         elif isinstance(target, ast.Subscript | ast.Attribute):
             address = self._address(target, self.visit(target.value))
-            stored = builder.store(converted(builder, value, address.type.pointee), address)
+            stored = builder.store(converted(builder, value, address.type.pointee), address, _ALIGNMENT)
             stored.set_metadata("tbaa", self._module.aliasing[address.type.pointee])
         elif not isinstance(target, ast.Name) or target.id in self._views:
             self.generic_visit(target)
@@ -275,7 +280,10 @@ class _Body(ast.NodeVisitor):
         return address if isinstance(address, RecordValue) else self._load(address)
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
-        return self._load(self._address(node, self.visit(node.value)))
+        owner = self.visit(node.value)
+        if isinstance(owner, ArrayValue):
+            return self._load(self._address(node, owner))
+        return self._builder.extract_element(owner, self._as(INTEGER, node.slice))  # a vector's lane
 
     def visit_BinOp(self, node: ast.BinOp) -> Any:
         return calculated(self._builder, node.op, self.visit(node.left), self.visit(node.right))

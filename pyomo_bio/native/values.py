@@ -1,10 +1,10 @@
-"""What compiled loops compute with, as LLVM values: numbers, arrays and records."""
+"""What compiled loops compute with, as LLVM values: numbers, short vectors, arrays and records."""
 
 from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,9 @@ from llvmlite import ir
 INTEGER = ir.IntType(64)
 REAL = ir.DoubleType()
 TRUTH = ir.IntType(1)
+# Vectors that fill a register. Arithmetic acts on each of their lanes, and a number counts as the same in all.
+FOUR = ir.VectorType(REAL, 4)
+EIGHT = ir.VectorType(REAL, 8)
 
 _ARITHMETIC = {ast.Add: ("add", "fadd"), ast.Sub: ("sub", "fsub"), ast.Mult: ("mul", "fmul")}
 _RELATIONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
@@ -63,6 +66,10 @@ def converted(builder: Any, value: Any, kind: Any) -> Any:
     """As Python converts: any number has a truth, and a truth counts as 0 or 1. No fraction is ever cut off."""
     if value.type == kind:
         return value
+    if is_vector(value.type):
+        raise TypeError("a vector stands where a number or another kind of vector is needed")
+    if is_vector(kind):
+        return vector_of(builder, kind, [value] * kind.count)
     if kind == TRUTH:
         return compared(builder, ast.NotEq(), value, constant(0))
     if value.type == REAL:
@@ -71,8 +78,19 @@ def converted(builder: Any, value: Any, kind: Any) -> Any:
     return whole if kind == INTEGER else builder.sitofp(whole, REAL)
 
 
+def is_vector(kind: Any) -> bool:
+    return isinstance(kind, ir.VectorType)
+
+
+def vector_of(builder: Any, kind: Any, numbers: Sequence[Any]) -> Any:
+    vector = ir.Constant(kind, ir.Undefined)
+    for lane, number in enumerate(numbers):
+        vector = builder.insert_element(vector, converted(builder, number, REAL), constant(lane))
+    return vector
+
+
 def common_type(*values: Any) -> Any:
-    return next(kind for kind in (REAL, INTEGER, TRUTH) if any(value.type == kind for value in values))
+    return next(kind for kind in (EIGHT, FOUR, REAL, INTEGER, TRUTH) if any(value.type == kind for value in values))
 
 
 def _alike(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
@@ -93,7 +111,8 @@ def calculated(builder: Any, operator: ast.operator, a: Any, b: Any) -> Any:
     if isinstance(operator, ast.Pow) and isinstance(b, ir.Constant) and b.constant == 2:
         return calculated(builder, ast.Mult(), a, a)
     if isinstance(operator, ast.Div):
-        return builder.fdiv(converted(builder, a, REAL), converted(builder, b, REAL))
+        kind = common_type(a, b, constant(0.0))
+        return builder.fdiv(converted(builder, a, kind), converted(builder, b, kind))
     if isinstance(operator, ast.FloorDiv):
         quotient = calculated(builder, ast.Div(), a, b)
         return builder.fptosi(_mathematical("floor")(builder, quotient), INTEGER)
@@ -102,16 +121,20 @@ def calculated(builder: Any, operator: ast.operator, a: Any, b: Any) -> Any:
         return calculated(builder, ast.Sub(), a, whole_times)
     a, b = _alike(builder, a, b)
     on_integers, on_reals = _ARITHMETIC[type(operator)]
+    if is_vector(a.type):  # a product and a sum may become one instruction
+        return getattr(builder, on_reals)(a, b, flags=["contract"])
     return getattr(builder, on_reals if a.type == REAL else on_integers)(a, b)
 
 
 def _mathematical(name: str) -> Callable[..., Any]:
-    symbol = f"llvm.{name}.f64" if name in _BY_LLVM else name
-
     def emit(builder: Any, *arguments: Any) -> Any:
-        signature = ir.FunctionType(REAL, [REAL] * len(arguments))
+        kind, symbol = REAL, name
+        if name in _BY_LLVM:
+            kind = common_type(*arguments, constant(0.0))
+            symbol = f"llvm.{name}.v{kind.count}f64" if is_vector(kind) else f"llvm.{name}.f64"
+        signature = ir.FunctionType(kind, [kind] * len(arguments))
         function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
-        return builder.call(function, [converted(builder, argument, REAL) for argument in arguments])
+        return builder.call(function, [converted(builder, argument, kind) for argument in arguments])
 
     return emit
 
@@ -122,6 +145,11 @@ def _extreme(relation: ast.cmpop) -> Callable[..., Any]:
         return builder.select(compared(builder, relation, b, a), b, a)
 
     return emit
+
+
+def _where(builder: Any, truths: Any, a: Any, b: Any) -> Any:
+    kind = ir.VectorType(REAL, truths.type.count)
+    return builder.select(truths, converted(builder, a, kind), converted(builder, b, kind))
 
 
 def length_of(array: ArrayValue, axis: int = 0) -> Any:
@@ -135,6 +163,7 @@ BUILT_IN: dict[Any, Callable[..., Any]] = {
     **{getattr(math, name): _mathematical(name) for name in _OF_MATH.split()},
     np.floor: _mathematical("floor"),
     np.ceil: _mathematical("ceil"),
+    np.where: _where,  # for a comparison of vectors
     abs: _mathematical("fabs"),
     min: _extreme(ast.Lt()),
     max: _extreme(ast.Gt()),

@@ -5,11 +5,13 @@ It only proposes points and meshes. CVODES checks them, and takes over wherever 
 
 from __future__ import annotations
 
+import math
 import threading
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -17,16 +19,17 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.model.system import System
 from pyomo_bio.native.library import compiled
-from pyomo_bio.native.records import Record
+from pyomo_bio.native.records import LANES as PACK
+from pyomo_bio.native.records import Record, lanes
 from pyomo_bio.numeric import pattern
 from pyomo_bio.ode import cvodes, radau_kernel
-from pyomo_bio.ode.interpreter import Code, code_of
+from pyomo_bio.ode.elimination import Elimination, elimination_of
+from pyomo_bio.ode.interpreter import LANES, Code, code_of
 from pyomo_bio.ode.layout import Layout
-from pyomo_bio.ode.simd import LANES, padded
 
-MAX_STATES = 24  # its dense linear algebra loses to CVODES's sparse one beyond this
+# In one factorization; 45 states that all act on each other have so many. CVODES factors far less often.
+_MOST_PRODUCTS = 30_000
 _FIRST_STEP = 1e-3  # of the batch
-_KEPT_MEMORIES = 8  # for each thread
 _NO_ROWS = np.zeros((0, 0))
 
 
@@ -37,13 +40,58 @@ class _Rates:
     code: Code
     by_state: Array  # (row of work, rate, state)
     by_setting: Array  # (row of work, rate, row of q)
+    elimination: Elimination
     kinked: bool  # at a kink of min, max or abs the method is no better than its error estimate
+    _thread: threading.local = field(default_factory=threading.local)
 
     def by_seed(self, seeds: cvodes.Seeds) -> Array:
         """Pair each derivative by a row of q with the seeds of that row: (row of work, rate, seed, direction)."""
         rows, directions = np.array(seeds, dtype=int).reshape(-1, 2).T
         derivative, seed = np.nonzero(self.by_setting[:, 2, None] == rows)
-        return np.column_stack([self.by_setting[derivative, :2], seed, directions[seed]])
+        pairs = np.column_stack([self.by_setting[derivative, :2], seed, directions[seed]])
+        return pairs[np.argsort(pairs[:, 3], kind="stable")]
+
+    def job(self, by_seed: Array, scale: Array, packs: int, tolerance: float) -> Record:
+        """This thread's record for these rates, ready for a path."""
+        if not hasattr(self._thread, "job"):
+            self._thread.job = self._new_job(len(scale))
+        job: Record = self._thread.job
+        if len(job["live_seeds"]) < len(by_seed):
+            job["live_seeds"] = np.zeros(len(by_seed), dtype=int)
+        if job["next_slopes"].shape[1] < packs:
+            job["next_slopes"] = lanes(len(scale), packs)
+        job["by_seed"] = by_seed
+        job["scale"] = scale
+        job["tolerance"] = tolerance
+        job["first_step"] = _FIRST_STEP
+        job["restarts"] = job["steps"] = _NO_ROWS
+        return job
+
+    def _new_job(self, n: int) -> Record:
+        code, elimination = self.code, self.elimination
+        job = Record(
+            radau_kernel.JOB,
+            runs=code.runs,
+            code=code.instructions,
+            work=_fours(len(code.work)),
+            by_state=self.by_state,
+            pivots=elimination.pivots,
+            neighbours=elimination.neighbours,
+            entries=elimination.entries,
+            big=_fours(elimination.count, 3),
+            small=np.zeros(elimination.count),
+            stages=_fours(n),
+            earlier=_fours(n),  # the coefficients of the last step's polynomial
+            change=_fours(n),
+            error=np.zeros(n),
+            live_seeds=np.zeros(0, dtype=int),
+            forcing=lanes(LANES * n),
+            moved=lanes(3 * n),
+            slope_errors=lanes(n),
+            next_slopes=lanes(n, 0),
+        )
+        job["work"][:] = code.work
+        return job
 
     def relative(self, tolerance: float) -> float:
         """The estimate goes with the fourth power of the step, and the batch's error with the fifth.
@@ -53,28 +101,42 @@ class _Rates:
         return float((0.4 if self.kinked else 5.0) * tolerance ** (4 / 5))
 
 
+class _Stretch(NamedTuple):
+    """The segments from `first` to before `stop`, with no event inside, and their part of the grid."""
+
+    first: int
+    stop: int
+    rows: slice
+    grid: Array
+    grid_starts: Array
+
+
 @dataclass(frozen=True, eq=False)
 class _Plan:
     """A layout in flat arrays, with one grid that runs through all segments."""
 
     rates: _Rates
     by_seed: Array
-    grid: Array
-    grid_starts: Array
+    rows: int  # of the grid
+    firsts: Array  # each segment's first row
     outputs: Array  # for each time, its row on the grid; -1 before the events at the start
-    stretches: list[tuple[int, int]]  # runs of segments with no event inside
+    stretches: list[_Stretch]
 
 
 # The states (times, states) with their slopes, the states at each segment's start, their largest magnitudes, and
 # their slopes all along the batch.
 Marched = tuple[Array, Array, Array, Array, Array]
 _plans: weakref.WeakKeyDictionary[Layout, dict[bool, _Plan]] = weakref.WeakKeyDictionary()
-_thread = threading.local()
 
 
 def takes(system: System) -> bool:
     """Whether `march` can run this model."""
-    return len(system.states) <= MAX_STATES and not (system.triggers or system.algebraic)
+    return not system.triggers and takes_segments(system)
+
+
+def takes_segments(system: System) -> bool:
+    """Whether `integrate` can."""
+    return not system.algebraic and _elimination(system).products <= _MOST_PRODUCTS
 
 
 def march(layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float) -> Marched | None:
@@ -82,21 +144,20 @@ def march(layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: f
     settings, x, moves, dx = numbers
     system, plan = layout.timeline.system, _plan(layout, bool(dx.size))
     directions = dx.shape[1]
-    path, slopes = np.empty((len(plan.grid) + 1, len(x))), np.zeros((len(plan.grid) + 1, *dx.shape))
+    path, packed, slopes = _outputs(plan.rows + 1, *dx.shape)
     path[-1], slopes[-1] = x, dx
-    job = _job(plan.rates, plan.by_seed, scale, directions, plan.rates.relative(tolerance))
-    for first, last in plan.stretches:
-        rows = slice(plan.grid_starts[first], plan.grid_starts[last])
+    job = plan.rates.job(plan.by_seed, scale, packed.shape[2], plan.rates.relative(tolerance))
+    for first, last, rows, grid, grid_starts in plan.stretches:
         x, dx = path[rows.start - 1], slopes[rows.start - 1]
         for event in layout.timeline.events[first]:
             x, dx = cvodes.jump(system, event, settings[first], x, dx, layout.dense(moves[first], directions))
         path[rows.start], slopes[rows.start] = x, dx
         job["settings"], job["seed_values"] = settings[first:last], moves[first:last]
-        if not _run(job, plan.grid[rows], plan.grid_starts[first : last + 1] - rows.start, path[rows], slopes[rows]):
+        if not _run(job, grid, grid_starts, path[rows], packed[rows]):
             return None
-    if not np.isfinite(slopes[-2]).all():
+    if directions and not np.isfinite(slopes[-2]).all():
         return None
-    return path[plan.outputs], slopes[plan.outputs], path[plan.grid_starts[:-1]], np.abs(path).max(axis=0), slopes
+    return path[plan.outputs], slopes[plan.outputs], path[plan.firsts], np.abs(path).max(axis=0), slopes
 
 
 def integrate(
@@ -117,11 +178,11 @@ def integrate(
         rates = _rates(system, seeds)
         system.cache[key] = rates, rates.by_seed(seeds), tuple(np.array(seeds, dtype=int).reshape(-1, 2).T)
     rates, by_seed, places = system.cache[key]
-    path, slopes = np.empty((1 + len(grid), len(x))), np.zeros((1 + len(grid), *dx.shape))
+    path, packed, slopes = _outputs(1 + len(grid), *dx.shape)
     path[0], slopes[0] = x, dx
-    job = _job(rates, by_seed, scale, dx.shape[1], rates.relative(tolerance))
+    job = rates.job(by_seed, scale, packed.shape[2], rates.relative(tolerance))
     job["settings"], job["seed_values"] = q[None], dq[places][None]
-    is_done = _run(job, np.array([0.0, *grid]), np.array([0, len(path)]), path, slopes)
+    is_done = _run(job, np.array([0.0, *grid]), np.array([0, len(path)]), path, packed)
     return (path[1:], slopes[1:]) if is_done and np.isfinite(slopes[-1]).all() else None
 
 
@@ -151,61 +212,36 @@ def steps(
     from 0 to 1.
     """
     rates, size = _rates(system, ()), len(scale)
-    job = _job(rates, rates.by_seed(()), scale, 0, tolerance)
+    job = rates.job(rates.by_seed(()), scale, 0, tolerance)
     grid, taken = np.concatenate(stops), np.empty((most, 2 + 3 * size))
     job["settings"], job["seed_values"], job["restarts"], job["steps"] = settings, _NO_ROWS, starts, taken
     job["first_step"] = first_step
     grid_starts = np.cumsum([0, *map(len, stops)])
-    is_done = _run(job, grid, grid_starts, np.empty((len(grid), size)), np.zeros((len(grid), size, 0)))
+    is_done = _run(job, grid, grid_starts, *_outputs(len(grid), size, 0)[:2])
     taken = taken[: job["taken"]].copy()
     return Steps(
         taken[:, 0].astype(int), taken[:, 1], taken[:, 2:].reshape(-1, 3, size), is_done and job["taken"] <= most
     )
 
 
-def _job(rates: _Rates, by_seed: Array, scale: Array, directions: int, tolerance: float) -> Record:
-    job = _memory(len(scale), directions)
-    job["code"], job["work"], job["by_state"] = rates.code.instructions, rates.code.work.copy(), rates.by_state
-    job["by_seed"], job["scale"], job["tolerance"], job["first_step"] = by_seed, scale, tolerance, _FIRST_STEP
-    if len(job["steps"]):
-        job["restarts"] = job["steps"] = _NO_ROWS
-    return job
+def _fours(*shape: int) -> Array:
+    """Zeros with one more axis, for four lanes. No row of those straddles two lines of the processor's cache."""
+    count = math.prod(shape)
+    return lanes((count + 1) // 2).reshape(-1, LANES)[:count].reshape(*shape, LANES)
 
 
-def _run(job: Record, grid: Array, grid_starts: Array, path: Array, slopes: Array) -> bool:
+def _outputs(rows: int, n: int, directions: int) -> tuple[Array, Array, Array]:
+    """A path (rows, n), its slopes as (rows, n, packs, 8), and a view of those as (rows, n, directions)."""
+    packs = -(-directions // PACK)
+    packed = lanes(rows, n, packs)
+    return np.empty((rows, n)), packed, packed.reshape(rows, n, packs * PACK)[:, :, :directions]
+
+
+def _run(job: Record, grid: Array, grid_starts: Array, path: Array, packed: Array) -> bool:
     job["grid"], job["grid_starts"], job["path"] = grid, grid_starts, path
-    job["slopes"] = slopes.reshape(path.size, slopes.shape[2])
+    job["slopes"] = packed.reshape(path.size, packed.shape[2], PACK)
     compiled(radau_kernel.march)(job.address)
     return bool(job["succeeded"])
-
-
-def _memory(n: int, directions: int) -> Record:
-    """This thread's record for so many states and directions."""
-    kept = vars(_thread).setdefault("memories", {})
-    if (n, directions) not in kept:
-        if len(kept) >= _KEPT_MEMORIES:
-            kept.clear()
-        kept[n, directions] = Record(
-            radau_kernel.JOB,
-            big=padded(3 * n, 3 * n),  # the Newton matrix of the three stages
-            big_lower=np.zeros((3 * n, 3 * n)),
-            big_pivots=np.zeros(3 * n, dtype=int),
-            small=padded(n, n),
-            small_lower=np.zeros((n, n)),
-            small_pivots=np.zeros(n, dtype=int),
-            stages=np.zeros((3, n)),
-            earlier=np.zeros((3, n)),  # the coefficients of the last step's polynomial
-            change=np.zeros(3 * n),
-            current=padded(n, directions),  # the sensitivities at the step's start
-            forcing=padded(LANES * n, directions),
-            moved=padded(3 * n, directions),
-            errors=padded(n, directions),
-            response=padded(3 * n, 3 * n),
-            transition=np.zeros((n, n)),
-            is_seeded=np.zeros(n, dtype=int),
-            steps=_NO_ROWS,
-        )
-    return kept[n, directions]
 
 
 def _plan(layout: Layout, derivatives: bool) -> _Plan:
@@ -218,15 +254,22 @@ def _plan(layout: Layout, derivatives: bool) -> _Plan:
             outputs[readers] = start + places
         breaks = [k for k, events in enumerate(layout.timeline.events) if events or k == 0]
         rates = _rates(layout.timeline.system, seeds)
-        plans[derivatives] = _Plan(
-            rates,
-            rates.by_seed(seeds),
-            np.array([fraction for grid in layout.grids for fraction in (0.0, *grid)]),
-            starts,
-            outputs,
-            list(pairwise([*breaks, len(layout.grids)])),
-        )
+        grid = np.array([fraction for own in layout.grids for fraction in (0.0, *own)])
+        stretches = []
+        for first, stop in pairwise([*breaks, len(layout.grids)]):
+            rows = slice(int(starts[first]), int(starts[stop]))
+            stretches.append(_Stretch(first, stop, rows, grid[rows], starts[first : stop + 1] - rows.start))
+        plans[derivatives] = _Plan(rates, rates.by_seed(seeds), len(grid), starts[:-1], outputs, stretches)
     return plans[derivatives]
+
+
+def _elimination(system: System) -> Elimination:
+    if "elimination" not in system.cache:
+        _, x, _ = arguments = system.segment_rate.sx_in()
+        is_entry = np.zeros((x.numel(),) * 2, dtype=bool)
+        is_entry[pattern(ca.jacobian(system.segment_rate(*arguments), x))] = True
+        system.cache["elimination"] = elimination_of(is_entry)
+    return system.cache["elimination"]
 
 
 def _rates(system: System, seeds: cvodes.Seeds) -> _Rates:
@@ -241,5 +284,6 @@ def _rates(system: System, seeds: cvodes.Seeds) -> _Rates:
         code = code_of(ca.Function("radau", [ca.vertcat(fraction, x, q)], [results]), n)
         derivatives = np.column_stack([code.result_rows[n:], row, np.array([*range(n), *rows])[column]]).astype(int)
         kinked = system.kinked or system.discontinuous
-        system.cache["radau", rows] = _Rates(code, derivatives[column < n], derivatives[column >= n], kinked)
+        by_state, by_setting = derivatives[column < n], derivatives[column >= n]
+        system.cache["radau", rows] = _Rates(code, by_state, by_setting, _elimination(system), kinked)
     return system.cache["radau", rows]

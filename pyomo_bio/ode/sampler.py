@@ -173,7 +173,7 @@ class Sampler:
         course = []
         crossing, jumps, restarts = None, np.zeros(size), list(self.trajectory.restarts or ())
         if self.system.triggers or self.system.algebraic:
-            is_quick = quick and not self.system.algebraic and size <= radau.MAX_STATES
+            is_quick = quick and radau.takes_segments(self.system)
             integrate = partial(self._quick_segment if is_quick else self._segment, layout.seeds)
             crossing = Crossing(self.system, integrate, tolerance, scale)
             crossing.begin(settings[0], x, afresh=settings[0, 0] <= self.trajectory.recipe.model.begins)
