@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import casadi as ca
@@ -42,6 +44,39 @@ class NumericFunction:
 
 def numeric(arguments: list[ca.SX], results: list[ca.SX]) -> NumericFunction:
     return NumericFunction(ca.Function("numeric", arguments, results))
+
+
+class Formulas:
+    """Numbers and expressions of `symbols`, with their derivatives by those that are `free`.
+
+    Only the expressions go through CasADi, so a list of mere numbers costs next to nothing.
+    moving: the places of the expressions. rows, columns: the entry and the symbol of each derivative.
+    """
+
+    def __init__(self, entries: Sequence[Any], symbols: ca.SX, free: Array) -> None:
+        is_moving = [isinstance(entry, ca.SX) and not entry.is_constant() for entry in entries]
+        self._numbers = np.array(
+            [0.0 if flag else float(entry) for entry, flag in zip(entries, is_moving, strict=True)]
+        )
+        self.moving = np.flatnonzero(is_moving)
+        self.rows = self.columns = np.zeros(0, dtype=int)
+        self._function: NumericFunction | None = None
+        if len(self.moving):
+            values = ca.vertcat(*compress(entries, is_moving))
+            slopes = ca.SX(values.numel(), 0)
+            if len(free):
+                slopes = ca.jacobian(values, symbols if len(free) == symbols.numel() else symbols[free.tolist()])
+                rows, columns = pattern(slopes)
+                self.rows, self.columns = self.moving[rows], free[columns]
+            self._function = numeric([symbols], [values, slopes])
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        """The entries' values, and the derivatives."""
+        if self._function is None:
+            return self._numbers, np.zeros(0)
+        values = self._numbers.copy()
+        values[self.moving], slopes = self._function(z)
+        return values, slopes
 
 
 def pattern(matrix: ca.SX) -> tuple[Array, Array]:

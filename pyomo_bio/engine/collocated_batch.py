@@ -33,7 +33,7 @@ class CollocatedBatch:
 
     def __init__(self, equations: Equations, mesh: Mesh, number: int, is_cold: bool = False) -> None:
         self._equations, self.mesh, self._number, self._is_cold = equations, mesh, number, is_cold
-        self.system = system = mesh.layout.timeline.system
+        self.system = system = mesh.layout.system
         size = len(system.states)
         self._differential = [index for index in range(size) if index not in system.algebraic]
         peaks = np.maximum(np.abs(mesh.states).max(axis=(0, 1)), np.abs(mesh.initial))
@@ -58,9 +58,10 @@ class CollocatedBatch:
 
     def _add_given(self) -> None:
         """The settings that move with the program's variables, one variable for each expression; and the start."""
-        mesh, timeline, rows = self.mesh, self.mesh.layout.timeline, self._differential
-        moving = sorted({row for row, _ in mesh.layout.seeds})
-        entries = ca.vertsplit(ca.cse(ca.densify(ca.vec(timeline.settings[moving, :])))) if moving else []
+        mesh, rows = self.mesh, self._differential
+        settings_as, initial_as = mesh.expressions
+        moving = sorted({row for row, _ in mesh.layout.segments.seeds})
+        entries = ca.vertsplit(ca.cse(ca.densify(ca.vec(settings_as[moving, :])))) if moving else []
         hashes = np.array([entry.element_hash() for entry in entries], dtype=np.uint64)
         _, firsts, places = np.unique(hashes, return_index=True, return_inverse=True)
         values = mesh.settings[:, moving]
@@ -74,7 +75,7 @@ class CollocatedBatch:
         names, start = [self.system.states[row] for row in rows], mesh.initial[rows]
         self.initial[rows] = add("x", names, start, np.maximum(np.abs(start), self._floors[rows]), batch=number)
         self.given = Operands.joined([settings, self.initial[rows]])
-        self.defined_as = ca.vertcat(*(entries[first] for first in firsts), timeline.initial[rows, 0])
+        self.defined_as = ca.vertcat(*(entries[first] for first in firsts), initial_as[rows, 0])
         self.initial = self._settled(self.initial, Operands.constant([0.0]), 0)
 
     def _states(
@@ -127,7 +128,7 @@ class CollocatedBatch:
         """
         mesh, system, moments = self.mesh, self.system, {}
         firsts = np.searchsorted(mesh.segment, np.arange(len(mesh.settings))).tolist()
-        timed = {first: events for first, events in zip(firsts, mesh.layout.timeline.events, strict=True) if events}
+        timed = {first: events for first, events in zip(firsts, mesh.layout.segments.events, strict=True) if events}
         for element in sorted({*timed, *mesh.firings, *mesh.switches}):
             x, segment, moment = starts[element], int(mesh.segment[element]), Operands.constant([mesh.left[element]])
             for event in timed.get(element, ()):

@@ -100,7 +100,7 @@ class Collocation:
             weights.append(shares[time[used], corner])
             values = ca.SX(width, len(corners))
             if width > size and len(corners):
-                _, u, change = batch.system.split(layout.timeline.settings[:, layout.input_segment.tolist()])
+                _, u, change = batch.system.split(batch.mesh.expressions[0][:, layout.input_segment.tolist()])
                 values[size:, :] = u + change @ ca.diag(ca.DM(layout.input_fraction.tolist()))
             inputs.append(ca.vec(values))
             first += len(corners) * width
@@ -137,7 +137,7 @@ class Collocation:
         """For each batch, the time and the states at each edge between two segments, before the events there."""
         found: list[Restarts | None] = []
         for batch in self.batches:
-            times = batch.mesh.layout.evaluate(self.solution(), False)[0][1:, 0]
+            times = numeric([self.nlp.program.symbols], [batch.mesh.expressions[0][0, :]])(self.solution())[0][1:]
             states = self._now(batch.corners[np.flatnonzero(np.diff(batch.mesh.segment)), -1])
             found.append(list(zip(times.tolist(), states, strict=True)))
         return found

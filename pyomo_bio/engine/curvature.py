@@ -68,12 +68,11 @@ class Curvature:
         form = np.zeros((len(self._steps),) * 2)
         for sampler, samples in zip(nlp.shooting.samplers, point.samples, strict=True):
             if samples.course is not None and len(sampler.active):
-                slopes = samples.course / np.where(samples.peaks > 0, samples.peaks, np.inf)[:, None]
-                slopes = slopes[:: max(len(slopes) // (2 * len(sampler.active) + 8), 1)].reshape(
-                    -1, len(sampler.active)
-                )
+                count = len(sampler.active)
+                slopes = samples.course[:: max(len(samples.course) // (2 * count + 8), 1)]
+                slopes = (slopes * (1 / np.where(samples.peaks > 0, samples.peaks, np.inf))[:, None]).reshape(-1, count)
                 places = np.searchsorted(nlp.free, sampler.active)
-                form[np.ix_(places, places)] += slopes.T @ slopes / len(slopes)
+                form[np.s_[:] if count == len(form) else np.ix_(places, places)] += slopes.T @ slopes / len(slopes)
         form *= np.outer(self._steps, self._steps)
         size = form.diagonal().mean()
         return form / size if 0 < size < np.inf else np.eye(len(form))

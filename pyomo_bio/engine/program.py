@@ -9,6 +9,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 import casadi as ca
@@ -47,11 +48,16 @@ class Variables:
     step: float | None = None  # a natural first step, in units of `scale`; by default the values' own magnitude
 
     def scaled(self, values: Any) -> Array:
+        if not self.log:
+            return np.asarray(values / self.scale)
         with np.errstate(divide="ignore"):
-            return np.asarray(np.log(np.maximum(values, 0)) if self.log else values / self.scale)
+            return np.asarray(np.log(np.maximum(values, 0)))
 
     def physical(self, scaled: Array) -> Array:
-        return np.clip(np.exp(scaled) if self.log else scaled * self.scale, self.lower, self.upper)
+        return self.bounded(np.exp(scaled) if self.log else scaled * self.scale)
+
+    def bounded(self, values: Any) -> Array:
+        return np.asarray(np.minimum(np.maximum(values, self.lower), self.upper))  # np.clip takes thrice as long
 
 
 @dataclass(eq=False)
@@ -113,10 +119,8 @@ class Program:
         scatter_factor: float = math.inf,
     ) -> ca.SX:
         """Add one variable, or a vector of them that form a profile in time. Equal bounds fix a variable."""
-        guess, lower, upper = (
-            np.array(part, dtype=float) for part in np.broadcast_arrays(np.ravel(guess), lower, upper)
-        )
-        guess = np.clip(guess, lower, upper)
+        guess = np.minimum(np.maximum(np.ravel(guess), lower, dtype=float), upper)
+        lower, upper = np.full(len(guess), lower, dtype=float), np.full(len(guess), upper, dtype=float)
         if log and (guess <= 0).any():
             raise InputError(f"{name!r} is on a log scale, so it must start above zero, not at {guess.min():g}")
         if scale is None:
@@ -126,7 +130,7 @@ class Program:
         group = self.groups[name] = Variables(
             name, symbols, guess, lower, upper, scale * np.ones(len(guess)), log, scatter_factor
         )
-        return ca.exp(symbols) if log else symbols * group.scale
+        return ca.SX.unary(ca.OP_EXP, symbols) if log else ca.SX.binary(ca.OP_MUL, symbols, ca.SX(group.scale))
 
     def trajectory(
         self,
@@ -231,7 +235,7 @@ class Program:
 
     @property
     def slices(self) -> dict[str, slice]:
-        stops = np.cumsum([len(group.guess) for group in self.groups.values()]).tolist()
+        stops = accumulate(len(group.guess) for group in self.groups.values())
         return {
             name: slice(stop - len(self.groups[name].guess), stop)
             for name, stop in zip(self.groups, stops, strict=True)
@@ -256,7 +260,7 @@ class Program:
 
     def point(self, values: Mapping[str, Any]) -> Array:
         """A vector `z` from physical values by group, moved into the bounds. Other groups keep their guess."""
-        parts = [g.scaled(np.clip(values.get(name, g.guess), g.lower, g.upper)) for name, g in self.groups.items()]
+        parts = [group.scaled(group.bounded(values.get(name, group.guess))) for name, group in self.groups.items()]
         return np.concatenate([np.zeros(0), *parts])
 
     def values(self, z: Array) -> dict[str, Array]:
@@ -265,4 +269,4 @@ class Program:
 
     def sample_symbols(self) -> ca.SX:
         """The symbols of everything that is read from the trajectories, in order."""
-        return column([symbols for trajectory in self.trajectories for symbols in trajectory.symbols])
+        return column([trajectory.symbols for trajectory in self.trajectories])

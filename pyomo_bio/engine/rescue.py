@@ -108,6 +108,5 @@ def _resting(nlp: ShootingNlp, z: Array) -> list[Mesh] | Setback:
     trajectories = nlp.program.trajectories
     if any(trajectory.recipe.system.triggers for trajectory in trajectories):
         return Setback("only an integration tells which triggers fire")
-    pairs = zip(trajectories, nlp.shooting.samplers, strict=True)
-    meshes = [resting_mesh(trajectory, sampler.layout(z), z, _RESTING_ELEMENTS) for trajectory, sampler in pairs]
+    meshes = [resting_mesh(sampler, z, _RESTING_ELEMENTS) for sampler in nlp.shooting.samplers]
     return meshes if sum(mesh.elements for mesh in meshes) <= MAX_ELEMENTS else Setback("too many elements")

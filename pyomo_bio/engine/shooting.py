@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,7 +14,8 @@ from scipy import sparse
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
-from pyomo_bio.numeric import numeric, pattern
+from pyomo_bio.model.system import column
+from pyomo_bio.numeric import NumericFunction, numeric, pattern
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE, SEARCH_TOLERANCE, Samples
 
 
@@ -24,35 +28,50 @@ class Evaluation:
     samples: list[Samples]
 
 
+class _Outputs:
+    """A program's expressions as functions of its variables and of what they read from its trajectories."""
+
+    def __init__(self, program: Program, outputs: ca.SX) -> None:
+        parts = [group.symbols for group in program.groups.values()]
+        reads = [trajectory.symbols for trajectory in program.trajectories]
+        self._arguments = column([*parts, *reads])
+        self._firsts = list(accumulate([sum(map(ca.SX.numel, parts)), *map(ca.SX.numel, reads)]))
+        self._outputs = outputs if outputs.is_dense() else ca.densify(outputs)
+        self.values = numeric([self._arguments], [self._outputs])
+
+    @cached_property
+    def jacobian(self) -> _Jacobian:
+        """It waits until it is needed, since many programs are only evaluated."""
+        jacobian = ca.jacobian(self._outputs, self._arguments)
+        rows, columns = pattern(jacobian)
+        direct = np.searchsorted(columns, self._firsts[0])
+        blocks = []
+        for first, stop in pairwise(self._firsts):
+            starts = np.searchsorted(columns, np.arange(first, stop + 1))
+            part = slice(starts[0], starts[-1])
+            readers, local = np.unique(rows[part], return_inverse=True)
+            matrix = sparse.csc_array((np.ones(len(local)), local, starts - starts[0]), (len(readers), stop - first))
+            blocks.append((part, readers, matrix))
+        return _Jacobian(numeric([self._arguments], [jacobian]), (rows[:direct], columns[:direct]), blocks)
+
+
+class _Jacobian(NamedTuple):
+    nonzeros: NumericFunction
+    direct: tuple[Array, Array]  # the places of the first of those, which are by the variables themselves
+    blocks: list[tuple[slice, Array, Any]]  # for each trajectory: its nonzeros, the outputs that read it, their pattern
+
+
 class Shooting:
     """Evaluates `outputs`, a column of expressions of the program as it stands now."""
 
     def __init__(self, program: Program, outputs: ca.SX) -> None:
         symbols, free = program.symbols, program.free
         self.samplers = [trajectory.sampler(symbols, free) for trajectory in program.trajectories]
-        self._arguments = ca.vertcat(symbols, program.sample_symbols())
-        self._outputs = ca.densify(outputs)
-        self._values = numeric([self._arguments], [self._outputs])
-        jacobian = ca.jacobian(self._outputs, self._arguments)
-        self._jacobian = numeric([self._arguments], [jacobian])
-        rows, columns = pattern(jacobian)
-        count = symbols.numel()
-        direct = np.searchsorted(columns, count)
-        self._direct = rows[:direct], columns[:direct]
-        self._blocks = []  # for each trajectory: its nonzeros, the outputs that read it, and a matrix to hold them
-        for trajectory in program.trajectories:
-            size = len(trajectory.symbols) * trajectory.symbols[0].numel() if trajectory.symbols else 0
-            starts = np.searchsorted(columns, np.arange(count, count + size + 1))
-            part = slice(starts[0], starts[-1])
-            readers, local = np.unique(rows[part], return_inverse=True)
-            block = sparse.csc_array((np.ones(len(local)), local, starts - starts[0]), shape=(len(readers), size))
-            self._blocks.append((part, readers[:, None], block))
-            count += size
+        self._outputs = _Outputs(program, outputs)
 
     def fresh(self) -> Shooting:
         other = copy.copy(self)
         other.samplers = [sampler.fresh() for sampler in self.samplers]
-        other._blocks = [(part, readers, block.copy()) for part, readers, block in self._blocks]
         return other
 
     def refine(self) -> None:
@@ -67,15 +86,18 @@ class Shooting:
     def __call__(self, z: Array, derivatives: bool = False, tolerance: float = SEARCH_TOLERANCE) -> Evaluation:
         samples = [sampler(z, derivatives, tolerance) for sampler in self.samplers]
         arguments = np.concatenate([z, *(sample.values.ravel() for sample in samples)])
-        (values,) = self._values(arguments)
+        (values,) = self._outputs.values(arguments)
         if not derivatives:
             return Evaluation(values, np.zeros((len(values), 0)), samples)
-        (nonzeros,) = self._jacobian(arguments)
+        function, direct, blocks = self._outputs.jacobian
+        (nonzeros,) = function(arguments)
         jacobian = np.zeros((len(values), len(z)))
-        jacobian[self._direct] = nonzeros[: len(self._direct[0])]
-        for sampler, sample, (part, readers, block) in zip(self.samplers, samples, self._blocks, strict=True):
+        jacobian[direct] = nonzeros[: len(direct[0])]
+        for sampler, sample, (part, readers, shared) in zip(self.samplers, samples, blocks, strict=True):
+            block = copy.copy(shared)  # other threads may be using it
             block.data = nonzeros[part]
-            jacobian[readers, sampler.active] += block @ sample.slopes.reshape(block.shape[1], len(sampler.active))
+            places = readers if len(sampler.active) == len(z) else (readers[:, None], sampler.active)
+            jacobian[places] += block @ sample.slopes.reshape(block.shape[1], len(sampler.active))
         return Evaluation(values, jacobian, samples)
 
 

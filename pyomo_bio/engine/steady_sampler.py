@@ -8,7 +8,6 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
-from pyomo_bio.model.system import column
 from pyomo_bio.ode.layout import Layout
 from pyomo_bio.ode.sampler import Sampler, Samples
 from pyomo_bio.ode.trajectory import Trajectory
@@ -27,21 +26,20 @@ class SteadySampler(Sampler):
 
     def __init__(self, program: Program, trajectory: Trajectory, peaks: Array, length: float, rigid: bool = False):
         sides = np.array(trajectory.sides, dtype=int)
-        super().__init__(trajectory, column(trajectory.times), sides, program.symbols, program.free)
+        super().__init__(trajectory, trajectory.times, sides, program.symbols, program.free)
         self._peaks = np.where(peaks > 0, peaks, 1.0)  # (states)
         self._length = length
         self._rigid = rigid
         self._last: tuple[bytes, Layout] | None = None
 
-    def layout(self, z: Array) -> Layout:
-        key = b"" if self._rigid else self._moments(z)[0].tobytes()
+    def _layout(self, values: Array, slopes: Array) -> Layout:
+        key = b"" if self._rigid else values[self._knots].tobytes() + values[self._times].tobytes()
         if self._last is None or self._last[0] != key:
-            self._last = key, super().layout(z)
+            self._last = key, super()._layout(values, slopes)
         return self._last[1]
 
     def _rescaled(self, z: Array, derivatives: bool, *how: Any) -> Samples:
-        layout = self.layout(z)
-        numbers = layout.evaluate(z, derivatives)
+        layout, numbers = self.numbers(z, derivatives)
         settings, initial = numbers[:2]
         settings[:, 2] = self._length  # (segments, q): the batch's length, as `System.segment_rate` takes it
         start = np.abs(initial)

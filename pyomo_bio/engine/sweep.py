@@ -117,7 +117,7 @@ class _Member:
         # The kernels put the integrals after the inputs, and a trajectory puts them before.
         own, states, total = len(model.states), len(system.states), len(system.states) + len(system.inputs)
         order = [*range(own), *range(states, total), *range(own, states)]
-        self.symbols = column([point[order] for point in trajectory.symbols])
+        self.symbols = ca.vec(trajectory.symbols.reshape((total, -1))[order, :])
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         vectors = self._vectors(z)

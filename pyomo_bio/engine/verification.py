@@ -77,13 +77,12 @@ def dense_series(trajectory: Trajectory, constraint: Constraint, symbols: ca.SX,
 
 
 def _dense_places(edges: Array) -> Array:
-    parts = []
-    for segment, share in enumerate(np.diff(edges) / (edges[-1] - edges[0])):
-        count = max(_DENSE_PER_SEGMENT, 2 ** round(np.log2(max(_DENSE_PER_BATCH * share, 1))))
-        early = 0.5 ** np.arange(_HALVINGS, 0, -1)
-        fractions = np.concatenate([[0], early, np.arange(1, count + 1)]) / count
-        parts.append(np.column_stack([np.full(len(fractions), segment), fractions]))
-    return np.vstack(parts)
+    shares = np.diff(edges) / (edges[-1] - edges[0])
+    counts = np.maximum(2 ** np.round(np.log2(np.maximum(_DENSE_PER_BATCH * shares, 1))), _DENSE_PER_SEGMENT).tolist()
+    early = 0.5 ** np.arange(_HALVINGS, 0, -1)
+    by_count = {count: np.concatenate([[0], early, np.arange(1, count + 1)]) / count for count in set(counts)}
+    fractions = [by_count[count] for count in counts]
+    return np.column_stack([np.repeat(np.arange(len(counts)), list(map(len, fractions))), np.concatenate(fractions)])
 
 
 def _sharp_peaks(places: Array, relative_excess: Array) -> Array:

@@ -76,7 +76,7 @@ def initial_values(model: Model, horizon: float = 1.0) -> dict[str, float]:
     """Each state's and each input's value at the start, with formulas worked out."""
     recipe = Recipe(model, model.begins + horizon)
     knots = ca.evalf(recipe.knots).full().ravel()
-    timeline = Timeline(recipe, recipe.knots, rank_knots(Moments(knots, 0 * knots)))
+    timeline = Timeline(recipe, rank_knots(Moments(knots, 0 * knots)))
     p, u, _ = recipe.system.split(timeline.settings[:, 0])
     names = [*model.states, *model.inputs]
     values = recipe.system.output([model[name] for name in names])(model.begins, timeline.initial, p, u)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import casadi as ca
 
@@ -23,13 +23,18 @@ if TYPE_CHECKING:
 # A nonnegative state falls no faster than with this time constant, as a share of the batch's length.
 STOPPING_TIME = 1e-7
 _SETTLING_TIME = 0.02  # an algebraic equation's residual dies away with this time constant, in the same terms
+_MOST_KEPT = 400  # of one kind in a cache
+
+Kept = TypeVar("Kept")
 
 
 def column(entries: Sequence[Any]) -> ca.SX:
     """Numbers and CasADi scalars as one dense column, which may be empty."""
     if all(isinstance(entry, float) for entry in entries):
-        return ca.SX(ca.DM(list(entries))) if entries else ca.SX(0, 1)
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+        return ca.SX(list(entries)) if entries else ca.SX(0, 1)
+    # CasADi takes twice as long to convert the numbers itself.
+    stacked = ca.vertcat(ca.SX(0, 1), *(ca.SX(entry) if isinstance(entry, float) else entry for entry in entries))
+    return stacked if stacked.is_dense() else ca.densify(stacked)
 
 
 class System:
@@ -103,6 +108,16 @@ class System:
         """The function (t, x, p, u) -> values of the expressions."""
         values = column([self._plain.translate(expression) for expression in expressions])
         return ca.Function("output", [self._t, self._x, self._p, self._u], [values])
+
+    def kept(self, kind: str, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """What `make` gives, from the cache if it is there. For things of which there may be ever more."""
+        known = self.cache.setdefault(kind, {})
+        item: Kept | None = known.get(key)
+        if item is None:
+            if len(known) >= _MOST_KEPT:
+                known.clear()
+            item = known[key] = make()
+        return item
 
     def clamp(self, x: ca.SX) -> ca.SX:
         """States, one to a row, with the nonnegative ones held at zero or above."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -37,7 +39,7 @@ class Recipe:
     """All that decides one batch: parameters, inputs, initial values, start and end.
 
     Each may be a CasADi expression of a program's variables. `knots` holds every time at which a segment
-    may have to end, in no particular order.
+    may have to end, in no particular order. CasADi's columns are slow to build, so they wait until they are read.
     """
 
     def __init__(
@@ -55,12 +57,11 @@ class Recipe:
         # A number stands in for each symbolic value, so that it replaces a formula as a number would.
         self.model = model = model.with_values({**settings, **dict.fromkeys(symbolic, 0.0)})
         self.system: System = system_of(model, integrands)
-        self.start, self.end = ca.SX(model.begins if start is None else start), ca.SX(horizon)
 
         def value(name: str) -> Any:
             return symbolic[name] if name in symbolic else model.value_of(name)
 
-        self.parameters = column([value(name) for name in self.system.parameters])
+        self._parameters = [value(name) for name in self.system.parameters]
         sources = {item.name: item.source for item in self.system.shifted}
         self.inputs = [value(sources.get(name, name)) for name in self.system.inputs]
         switches = self._fixed_times(self.system.switch_times)
@@ -68,11 +69,10 @@ class Recipe:
             index = self.system.inputs.index(item.name)
             self.inputs[index] = replaced.get(item.name, _later(self.inputs[index], switches[item.delay]))
         starts = [value(name) if name in model.states else 0.0 for name in self.system.states]
-        known = [isinstance(item, float | ca.SX) for item in starts]
-        self.given = column([item if flag else 0.0 for item, flag in zip(starts, known, strict=True)])
-        self._is_given = ca.DM([float(flag) for flag in known])
+        self._is_given = tuple(isinstance(item, float | ca.SX) for item in starts)
+        self._given = [item if flag else 0.0 for item, flag in zip(starts, self._is_given, strict=True)]
 
-        knots = [self.start, self.end]
+        knots = [model.begins if start is None else start, horizon]
         self.profile_knots: dict[int, range] = {}
         for index, item in enumerate(self.inputs):
             if isinstance(item, Profile | SymbolicProfile):
@@ -83,17 +83,87 @@ class Recipe:
             at = [self.system.due(event, time, model.begins) for time in self._fixed_times(times)]
             self.event_knots.append(range(len(knots), len(knots) + len(at)))
             knots += at
-        self.knots = column(knots + switches)
+        self._knots = knots + switches
+
+    @cached_property
+    def start(self) -> ca.SX:
+        return ca.SX(self._knots[_START])
+
+    @cached_property
+    def end(self) -> ca.SX:
+        return ca.SX(self._knots[_END])
+
+    @cached_property
+    def knots(self) -> ca.SX:
+        return column(self._knots)
+
+    @cached_property
+    def parameters(self) -> ca.SX:
+        return column(self._parameters)
+
+    @cached_property
+    def given(self) -> ca.SX:
+        """The initial states, with zero for those that a formula gives."""
+        return column(self._given)
+
+    @property
+    def knot_entries(self) -> Sequence[Any]:
+        return self._knots
+
+    @property
+    def entries(self) -> list[Any]:
+        """Every number or expression: the knots, the parameters, the given states and the inputs' values."""
+        inputs = (item.values if index in self.profile_knots else [item] for index, item in enumerate(self.inputs))
+        return [*self._knots, *self._parameters, *self._given, *(value for values in inputs for value in values)]
+
+    @property
+    def unfelt(self) -> list[int]:
+        """The places among the `entries` of the parameters that no state feels."""
+        acting = set(self.system.acting_parameters)
+        return [len(self._knots) + index for index in range(len(self._parameters)) if index not in acting]
+
+    @property
+    def form(self) -> Hashable:
+        """Recipes of one system that have the same form differ only in their `entries`."""
+        profiles = tuple(
+            (index, knots, self.inputs[index].interpolation) for index, knots in self.profile_knots.items()
+        )
+        return len(self._knots), self._is_given, profiles, tuple(self.event_knots)
+
+    def with_entries(self, entries: Sequence[Any]) -> Recipe:
+        """A recipe of the same form."""
+        other, remaining = self._copy(), iter(entries)
+        other._knots = [next(remaining) for _ in self._knots]
+        other._parameters = [next(remaining) for _ in self._parameters]
+        other._given = [next(remaining) for _ in self._given]
+        other.inputs = []
+        for index, item in enumerate(self.inputs):
+            if index in self.profile_knots:
+                times = [other._knots[knot] for knot in self.profile_knots[index]]
+                other.inputs.append(SymbolicProfile(times, [next(remaining) for _ in times], item.interpolation))
+            else:
+                other.inputs.append(next(remaining))
+        return other
+
+    def with_more_knots(self, times: Sequence[Any]) -> Recipe:
+        other = self._copy()
+        other._knots = [*self._knots, *times]
+        return other
+
+    def _copy(self) -> Recipe:
+        other = copy.copy(self)
+        for name in ("start", "end", "knots", "parameters", "given"):
+            vars(other).pop(name, None)
+        return other
 
     def initial(self, inputs: ca.SX) -> ca.SX:
         """The initial states, given the inputs at the start."""
-        return self.system.initial(self.start, self.parameters, inputs, self.given, self._is_given)
+        return self.system.initial(self.start, self.parameters, inputs, self.given, list(map(float, self._is_given)))
 
     def dependencies(self) -> ca.SX:
         """Every value of the recipe that the states can feel, for finding the variables that it depends on."""
-        values = [item.values if i in self.profile_knots else [item] for i, item in enumerate(self.inputs)]
-        parameters = [self.parameters[index] for index in self.system.acting_parameters]
-        return column([*parameters, self.given, self.knots, *(value for part in values for value in part)])
+        unfelt = set(self.unfelt)
+        return column([entry for index, entry in enumerate(self.entries) if index not in unfelt])
 
     def _fixed_times(self, function: ca.Function) -> list[ca.SX]:
         if not function.numel_out(0):
@@ -183,15 +253,14 @@ def rank_knots(knots: Moments) -> tuple[int, ...]:
 class Timeline:
     """A recipe's segments for one order of its knots.
 
-    `knots` may hold more times than the recipe's own, after them. Column k of `settings` is the `q` of
-    segment k (see System), and `events[k]` lists the events at its start.
+    Column k of `settings` is the `q` of segment k (see System), and `events[k]` lists the events at its start.
     """
 
-    def __init__(self, recipe: Recipe, knots: ca.SX, ranks: Sequence[int]) -> None:
+    def __init__(self, recipe: Recipe, ranks: Sequence[int]) -> None:
         self.system = recipe.system
         self.count = ranks[_END]
         self.edges = self.edges_of(ranks)
-        times = knots[self.edges].T
+        times = recipe.knots[self.edges].T
         starts, lengths = times[:, :-1], times[:, 1:] - times[:, :-1]
         pieces = [self._pieces(recipe, index, ranks, starts, lengths) for index in range(len(recipe.inputs))]
         firsts, changes = [piece[0] for piece in pieces], [piece[1] for piece in pieces]

@@ -46,7 +46,7 @@ def user_block(
     recipe = Recipe(model, horizon, settings)
     numbers = ca.Function("knots", [symbols], [recipe.knots])
     knots = numbers([variable.value for variable in variables]).full().ravel()
-    timeline = Timeline(recipe, recipe.knots, rank_knots(Moments(knots, 0 * knots)))
+    timeline = Timeline(recipe, rank_knots(Moments(knots, 0 * knots)))
     breaks = knots[timeline.edges]
     edges = _edges(breaks, elements, times)
     mesh = [(edges[(edges >= a) & (edges <= b)] - a) / (b - a) for a, b in pairwise(breaks)]

@@ -11,7 +11,6 @@ from pyomo_bio.model.system import System
 from pyomo_bio.numeric import NumericFunction, numeric
 
 MAX_STEPS = 20_000  # between two outputs
-_KEPT_INTEGRATORS = 400
 # CVODES has one absolute tolerance. Shrinking the sensitivities holds them to a looser one than the states.
 _SHRINK = 1e-5
 
@@ -35,12 +34,8 @@ def integrate(
     `scale` is the states' typical size. Raises IntegrationError where CVODES gives up.
     """
     size, directions = dx.shape
-    integrators = system.cache.setdefault("cvodes", {})
-    key = (grid, tolerance, directions, seeds)
-    integrator = integrators.get(key)
-    if integrator is None:
-        if len(integrators) > _KEPT_INTEGRATORS:
-            integrators.clear()
+
+    def make() -> NumericFunction:
         options = {
             "reltol": tolerance,
             "abstol": tolerance / 100,
@@ -48,9 +43,12 @@ def integrate(
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
-        equations = _equations(system, directions, seeds)
-        integrator = integrators[key] = NumericFunction(ca.integrator("cvodes", "cvodes", equations, 0, grid, options))
-    start = np.concatenate([x / scale, (dx.T * (_SHRINK / scale)).ravel()])
+        return NumericFunction(
+            ca.integrator("cvodes", "cvodes", _equations(system, directions, seeds), 0, grid, options)
+        )
+
+    integrator = system.kept("cvodes", (grid, tolerance, directions, seeds), make)
+    start = np.concatenate([x / scale, (dx.T * (_SHRINK / scale)).ravel()]) if directions else x / scale
     try:
         result = integrator(start, 0, np.concatenate([q, scale, dq * _SHRINK]))[0]
     except RuntimeError:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
-from pyomo_bio.model.timeline import SAME_TIME, Moments, Timeline, rank_knots
-from pyomo_bio.numeric import numeric, pattern
+from pyomo_bio.model.timeline import SAME_TIME, Moments, Recipe, Timeline, rank_knots
+from pyomo_bio.ode.segments import Dependence, Numbers, Segments
 
 _PEAK_LOOKS = 8  # outputs across the batch, at least, from which the states' sizes are taken
+_MOST_TIMES_KEPT = 5000  # a layout of more is too large to stay in the cache
 
 
 class Side(enum.IntEnum):
@@ -34,6 +36,7 @@ class Placement:
     promoted: Array
     segment: Array
     fraction: Array
+    shares: Array  # each segment's, of the batch
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -62,82 +65,101 @@ def place(knots: Moments, times: Moments) -> Placement:
         segment[promoted] = np.maximum(ranks[len(knots.values) :], 0)
         fraction[promoted] = 0.0
         if not (sliding & ~promoted).any():
-            return Placement(ranks, promoted, segment, fraction.round(12))
+            return Placement(ranks, promoted, segment, fraction.round(12), np.diff(edges) / (edges[-1] - edges[0]))
         promoted |= sliding
 
 
+def layout_of(recipe: Recipe, placement: Placement, sides: Array, dependence: Dependence) -> Layout:
+    """`dependence` is that of the recipe's entries, followed by the times. Batches of one form share their layout."""
+    looks = tuple(np.round(_PEAK_LOOKS * placement.shares).astype(int).tolist())
+
+    def make() -> Layout:
+        return Layout(recipe, placement, sides, looks, dependence)
+
+    if len(sides) > _MOST_TIMES_KEPT:
+        return make()
+    arrays = (placement.promoted, placement.segment, placement.fraction, sides)
+    key = (recipe.form, placement.ranks, looks, dependence.key, *(array.tobytes() for array in arrays))
+    return recipe.system.kept("layouts", key, make)
+
+
 class Layout:
-    """A timeline, made numeric, with the output grid of each segment and the place of each time in them.
+    """A batch's segments, with the output grid of each and the place of each time in them. It holds no values.
 
     States are read from `state_segment` (-1 before any event at the start) and `state_fraction`, and inputs
     from `input_segment` and `input_fraction`.
+
+    An integrator's path has a row for each segment's start and for each fraction of its grid, and last one for the
+    initial states. Segment k begins in the row `firsts[k]`, and `outputs` has the row of each time.
     """
 
-    def __init__(self, timeline: Timeline, placement: Placement, sides: Array, symbols: ca.SX, z: Array, active: Array):
-        self.timeline = timeline
+    def __init__(
+        self, recipe: Recipe, placement: Placement, sides: Array, looks: tuple[int, ...], dependence: Dependence
+    ) -> None:
+        self.system = recipe.system
+        self.plans: dict[bool, Any] = {}  # what the quick integrator derives from it, without derivatives and with them
+        # The promoted times are further knots, so they follow the recipe's own.
+        knots, entries = len(recipe.knot_entries), len(recipe.entries)
+        promoted = entries + np.flatnonzero(placement.promoted)
+        self.entries = np.concatenate([np.arange(knots), promoted, np.arange(knots, entries)])
+        self._slopes, dependence = dependence.among(self.entries)
+        recipe = recipe.with_more_knots([0.0] * len(promoted))
+        self.segments = segments = self.system.kept(
+            "segments",
+            (recipe.form, placement.ranks, dependence.key),
+            lambda: Segments(recipe, placement.ranks, dependence),
+        )
+
         segment, fraction = placement.segment, placement.fraction
-        edge, end = fraction == 0, segment == timeline.count
-        read_after = np.array([*map(timeline.is_read_after, range(timeline.count)), False])
-        after = (sides == Side.AFTER) | ((sides == Side.SAMPLE) & read_after[segment])
+        edge, end = fraction == 0, segment == segments.count
+        after = (sides == Side.AFTER) | ((sides == Side.SAMPLE) & segments.is_read_after[segment])
         earlier = edge & (end | ~after)
         self.state_segment, self.state_fraction = segment - earlier, np.where(earlier, 1.0, fraction)
         earlier = edge & (end | (sides == Side.BEFORE)) & (segment > 0)
         self.input_segment, self.input_fraction = segment - earlier, np.where(earlier, 1.0, fraction)
+        self._add_grids(looks)
 
-        values = ca.densify(ca.vertcat(ca.vec(timeline.settings), timeline.initial))
-        slopes = ca.jacobian(values, symbols[active.tolist()]) if len(active) else ca.SX(values.numel(), 0)
-        self._evaluate = numeric([symbols], [values, slopes])
-        self._directions = len(active)
-        self._height = timeline.settings.shape[0]
-        rows, columns = pattern(slopes)
-        in_settings = rows < self._height * timeline.count
-        moved = list(zip((rows[in_settings] % self._height).tolist(), columns[in_settings].tolist(), strict=True))
-        seeds = set(moved)
-        if timeline.system.triggers:  # in a part of a segment, the start and the inputs move with length and change
-            _, inputs, changes = timeline.system.split(np.arange(self._height)[:, None])
-            follower = {1: 0, **dict(zip(changes.ravel().tolist(), inputs.ravel().tolist(), strict=True))}
-            seeds |= {(follower[row], direction) for row, direction in seeds if row in follower}
-        self.seeds = tuple(sorted(seeds))
-        self._seed_rows, self._seed_directions = np.array(self.seeds, dtype=int).reshape(-1, 2).T
-        number = {seed: index for index, seed in enumerate(self.seeds)}
-        self._in_settings = in_settings
-        self._in_moves = rows[in_settings] // self._height, np.array([number[seed] for seed in moved], dtype=int)
-        self._in_initial = rows[~in_settings] - self._height * timeline.count, columns[~in_settings]
-
-        settings = self.evaluate(z, False)[0]
-        self.grids: list[tuple[float, ...]] = []
-        self.readers: list[tuple[Array, Array]] = []  # which times read a segment, and from which of its outputs
+    def _add_grids(self, all_looks: tuple[int, ...]) -> None:
+        self.grids: list[tuple[float, ...]] = []  # each segment's fractions, without its start
+        self.outputs = np.full(len(self.state_segment), -1)
         order = np.argsort(self.state_segment, kind="stable")
-        firsts = np.searchsorted(self.state_segment[order], np.arange(len(settings) + 1))
-        all_looks = np.round(_PEAK_LOOKS * settings[:, 1] / settings[:, 2]).astype(int).tolist()
+        stops = np.searchsorted(self.state_segment[order], np.arange(len(all_looks) + 1)).tolist()
+        firsts = [0]
         for k, looks in enumerate(all_looks):
-            readers = order[firsts[k] : firsts[k + 1]]
+            readers = order[stops[k] : stops[k + 1]]
             fractions = self.state_fraction[readers]
             grid = sorted({0.0, 1.0, *fractions.tolist()})
             if len(grid) <= looks:
                 grid = np.union1d(grid, np.linspace(0, 1, looks + 1).round(12)).tolist()
             self.grids.append(tuple(grid[1:]))
-            self.readers.append((readers, np.array(grid).searchsorted(fractions)))
+            self.outputs[readers] = firsts[-1] + np.array(grid).searchsorted(fractions)
+            firsts.append(firsts[-1] + len(grid))
+        self.firsts = np.array(firsts)
 
-    def evaluate(self, z: Array, derivatives: bool) -> tuple[Array, Array, Array, Array]:
-        """Each segment's q (segments, rows), the initial states, and the derivatives of both.
+    def numbers(self, values: Array, slopes: Array | None) -> Numbers:
+        """From the values of the recipe's entries and of the times, and from their derivatives if any are wanted."""
+        return self.segments(values[self.entries], None if slopes is None else slopes[self._slopes])
 
-        Those of q are sparse, so they come as (segments, seeds). The initial states' are (states, directions).
-        """
-        values, nonzeros = self._evaluate(z)
-        count = self.timeline.count
-        settings, initial = values[: self._height * count], values[self._height * count :]
-        moves = np.zeros((count, len(self.seeds) if derivatives else 0))
-        slopes = np.zeros((len(initial), self._directions if derivatives else 0))
-        if derivatives:
-            moves[self._in_moves] = nonzeros[self._in_settings]
-            slopes[self._in_initial] = nonzeros[~self._in_settings]
-        return settings.reshape(count, self._height), initial, moves, slopes
+    def inputs(self, settings: Array) -> Array:
+        """(times, inputs), from the segments' q."""
+        _, at_start, change = self.system.split(settings.T)
+        return (at_start[:, self.input_segment] + self.input_fraction * change[:, self.input_segment]).T
 
-    def dense(self, moves: Array, directions: int, first_row: int = 0) -> Array:
-        """Derivatives of q from (..., seeds) into (..., rows of q from `first_row` on, directions)."""
-        matrix = np.zeros((*moves.shape[:-1], self._height - first_row, directions))
-        if directions:
-            kept = self._seed_rows >= first_row
-            matrix[..., self._seed_rows[kept] - first_row, self._seed_directions[kept]] = moves[..., kept]
-        return matrix
+    def add_input_slopes(self, slopes: Array, moves: Array) -> None:
+        """Fill `slopes` (times, inputs, directions), which holds zeros, from the derivatives of the segments' q."""
+        for places, sources, weights in self._input_terms:
+            slopes[places] += weights * moves.ravel()[sources]
+
+    @cached_property
+    def _input_terms(self) -> list[tuple[tuple[Array, ...], Array, Array]]:
+        """For the inputs at a segment's start, and for their change: the few slopes that are not always zero."""
+        segments, count = self.segments, len(self.system.inputs)
+        labels = np.zeros((segments.count, len(segments.seeds)))  # each one's flat index, counted from 1
+        labels[segments.moving] = 1 + np.ravel_multi_index(segments.moving, labels.shape) if labels.size else 0
+        by_time = segments.dense(labels, segments.directions, segments.height - 2 * count)[self.input_segment]
+        terms = []
+        for part, weights in ((by_time[:, :count], np.ones(len(by_time))), (by_time[:, count:], self.input_fraction)):
+            places = np.nonzero(part)
+            if len(places[0]):
+                terms.append((places, part[places].astype(int) - 1, weights[places[0]]))
+        return terms

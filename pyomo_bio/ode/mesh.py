@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
+import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
@@ -15,7 +17,7 @@ from pyomo_bio.model.user_block import spread
 from pyomo_bio.ode import radau
 from pyomo_bio.ode.crossing import Firing, part_of
 from pyomo_bio.ode.layout import Layout
-from pyomo_bio.ode.sampler import Samples
+from pyomo_bio.ode.sampler import Sampler, Samples
 from pyomo_bio.ode.switches import switches
 from pyomo_bio.ode.trajectory import Trajectory
 from pyomo_bio.options import MAX_ELEMENTS
@@ -28,6 +30,7 @@ _SLIVER = 1e-7  # samples closer than this share of a segment share one edge
 class Mesh:
     """The elements of one batch in order. Each lies in a `segment`, between the fractions `left` and `right`."""
 
+    trajectory: Trajectory
     layout: Layout
     settings: Array  # (segments, rows of q)
     initial: Array  # (states)
@@ -43,6 +46,12 @@ class Mesh:
     def elements(self) -> int:
         return len(self.segment)
 
+    @cached_property
+    def expressions(self) -> tuple[ca.SX, ca.SX]:
+        """The settings (rows of q, segments) and the initial states, in the program's variables."""
+        entries = [*self.trajectory.recipe.entries, *self.trajectory.times]
+        return self.layout.segments.expressions([entries[index] for index in self.layout.entries])
+
     @property
     def edges(self) -> list[Array]:
         """For each segment, fractions from 0 to 1."""
@@ -54,10 +63,13 @@ def find_mesh(trajectory: Trajectory, samples: Samples, tolerance: float, elemen
     system, stops = trajectory.recipe.system, _stops(trajectory, samples.layout)
     edges = _even(stops, samples.settings, elements) if elements else stops
     parts, wanted = _parts(samples), []
-    for part in parts:
-        shares = (edges[part.segment] - part.begin) / (part.end - part.begin)
-        wanted.append(np.concatenate([[0.0], shares[(shares > _SLIVER) & (shares < 1 - _SLIVER)], [1.0]]))
-    settings = np.array([part_of(system, samples.settings[part.segment], part.begin, part.end) for part in parts])
+    settings = samples.settings[[part.segment for part in parts]]
+    for index, part in enumerate(parts):
+        shares = edges[part.segment]
+        if part.end - part.begin < 1:
+            settings[index] = part_of(system, settings[index], part.begin, part.end)
+            shares = (shares - part.begin) / (part.end - part.begin)
+        wanted.append(np.array([0.0, *(share for share in shares.tolist() if _SLIVER < share < 1 - _SLIVER), 1.0]))
     starts, scale = np.array([part.start for part in parts]), np.where(samples.peaks > 0, samples.peaks, 1.0)
 
     def stepped(grids: list[Array]) -> radau.Steps:
@@ -83,6 +95,7 @@ def find_mesh(trajectory: Trajectory, samples: Samples, tolerance: float, elemen
     begins[first] = 0.0
     segment, begin, end = np.array([(part.segment, part.begin, part.end) for part in parts])[owner].T
     return Mesh(
+        trajectory=trajectory,
         layout=samples.layout,
         settings=samples.settings,
         initial=samples.initial,
@@ -96,16 +109,15 @@ def find_mesh(trajectory: Trajectory, samples: Samples, tolerance: float, elemen
     )
 
 
-def resting_mesh(trajectory: Trajectory, layout: Layout, z: Array, elements: int) -> Mesh:
+def resting_mesh(sampler: Sampler, z: Array, elements: int) -> Mesh:
     """An even mesh on which the states keep their initial values: a start that needs no integration."""
-    settings, initial = layout.evaluate(z, False)[:2]
-    stops = _stops(trajectory, layout)
+    layout, (settings, initial, _, _) = sampler.numbers(z)
+    stops = _stops(sampler.trajectory, layout)
     edges = _even(stops, settings, elements)
     segment = np.repeat(np.arange(len(edges)), [len(fractions) - 1 for fractions in edges])
     left, right = (np.concatenate([fractions[part] for fractions in edges]) for part in (np.s_[:-1], np.s_[1:]))
-    return Mesh(
-        layout, settings, initial, segment, left, right, np.tile(initial, (len(left), POINTS, 1)), stops, {}, {}
-    )
+    states = np.tile(initial, (len(left), POINTS, 1))
+    return Mesh(sampler.trajectory, layout, settings, initial, segment, left, right, states, stops, {}, {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +154,7 @@ def _points(steps: radau.Steps, starts: Array, settings: Array) -> tuple[Array, 
 
 def _stops(trajectory: Trajectory, layout: Layout) -> list[Array]:
     exact = np.array(trajectory.exact, dtype=bool)
-    stops = [np.array([0.0, 1.0])] * layout.timeline.count
+    stops = [np.array([0.0, 1.0])] * layout.segments.count
     for k in np.unique(layout.state_segment[exact & (layout.state_segment >= 0)]):
         wanted = np.unique(layout.state_fraction[exact & (layout.state_segment == k)])
         wanted = wanted[(np.diff(wanted, prepend=0) > _SLIVER) & (wanted < 1 - _SLIVER)]

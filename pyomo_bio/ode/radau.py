@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import threading
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -26,6 +25,7 @@ from pyomo_bio.ode import cvodes, radau_kernel
 from pyomo_bio.ode.elimination import Elimination, elimination_of
 from pyomo_bio.ode.interpreter import LANES, Code, code_of
 from pyomo_bio.ode.layout import Layout
+from pyomo_bio.ode.segments import Integrated, Numbers
 
 # In one factorization; 45 states that all act on each other have so many. CVODES factors far less often.
 _MOST_PRODUCTS = 30_000
@@ -113,20 +113,11 @@ class _Stretch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    """A layout in flat arrays, with one grid that runs through all segments."""
+    """A layout as the kernel takes it."""
 
     rates: _Rates
     by_seed: Array
-    rows: int  # of the grid
-    firsts: Array  # each segment's first row
-    outputs: Array  # for each time, its row on the grid; -1 before the events at the start
     stretches: list[_Stretch]
-
-
-# The states (times, states) with their slopes, the states at each segment's start, their largest magnitudes, and
-# their slopes all along the batch.
-Marched = tuple[Array, Array, Array, Array, Array]
-_plans: weakref.WeakKeyDictionary[Layout, dict[bool, _Plan]] = weakref.WeakKeyDictionary()
 
 
 def takes(system: System) -> bool:
@@ -139,25 +130,31 @@ def takes_segments(system: System) -> bool:
     return not system.algebraic and _elimination(system).products <= _MOST_PRODUCTS
 
 
-def march(layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float) -> Marched | None:
-    """Integrate a whole batch, given as `Layout.evaluate` returns it. None leaves it to CVODES."""
+def march(layout: Layout, numbers: Numbers, scale: Array, tolerance: float) -> Integrated | None:
+    """Integrate a whole batch. None leaves it to CVODES."""
     settings, x, moves, dx = numbers
-    system, plan = layout.timeline.system, _plan(layout, bool(dx.size))
+    segments, plan = layout.segments, _plan(layout, bool(dx.size))
     directions = dx.shape[1]
-    path, packed, slopes = _outputs(plan.rows + 1, *dx.shape)
+    path, packed, slopes = _outputs(layout.firsts[-1] + 1, *dx.shape)
     path[-1], slopes[-1] = x, dx
     job = plan.rates.job(plan.by_seed, scale, packed.shape[2], plan.rates.relative(tolerance))
     for first, last, rows, grid, grid_starts in plan.stretches:
         x, dx = path[rows.start - 1], slopes[rows.start - 1]
-        for event in layout.timeline.events[first]:
-            x, dx = cvodes.jump(system, event, settings[first], x, dx, layout.dense(moves[first], directions))
+        for event in segments.events[first]:
+            x, dx = cvodes.jump(layout.system, event, settings[first], x, dx, segments.dense(moves[first], directions))
         path[rows.start], slopes[rows.start] = x, dx
         job["settings"], job["seed_values"] = settings[first:last], moves[first:last]
         if not _run(job, grid, grid_starts, path[rows], packed[rows]):
             return None
     if directions and not np.isfinite(slopes[-2]).all():
         return None
-    return path[plan.outputs], slopes[plan.outputs], path[plan.firsts], np.abs(path).max(axis=0), slopes
+    return Integrated(
+        states=path[layout.outputs],
+        slopes=slopes[layout.outputs],
+        starts=path[layout.firsts[:-1]],
+        peaks=np.abs(path).max(axis=0),
+        all_slopes=slopes,
+    )
 
 
 def integrate(
@@ -245,21 +242,17 @@ def _run(job: Record, grid: Array, grid_starts: Array, path: Array, packed: Arra
 
 
 def _plan(layout: Layout, derivatives: bool) -> _Plan:
-    plans = _plans.setdefault(layout, {})
+    plans: dict[bool, _Plan] = layout.plans
     if derivatives not in plans:
-        seeds = layout.seeds if derivatives else ()
-        starts = np.cumsum([0] + [len(grid) + 1 for grid in layout.grids])
-        outputs = np.full(len(layout.state_segment), -1)
-        for start, (readers, places) in zip(starts, layout.readers, strict=False):
-            outputs[readers] = start + places
-        breaks = [k for k, events in enumerate(layout.timeline.events) if events or k == 0]
-        rates = _rates(layout.timeline.system, seeds)
+        seeds, starts = layout.segments.seeds if derivatives else (), layout.firsts
+        breaks = [k for k, events in enumerate(layout.segments.events) if events or k == 0]
+        rates = _rates(layout.system, seeds)
         grid = np.array([fraction for own in layout.grids for fraction in (0.0, *own)])
         stretches = []
         for first, stop in pairwise([*breaks, len(layout.grids)]):
             rows = slice(int(starts[first]), int(starts[stop]))
             stretches.append(_Stretch(first, stop, rows, grid[rows], starts[first : stop + 1] - rows.start))
-        plans[derivatives] = _Plan(rates, rates.by_seed(seeds), len(grid), starts[:-1], outputs, stretches)
+        plans[derivatives] = _Plan(rates, rates.by_seed(seeds), stretches)
     return plans[derivatives]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,12 +14,13 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import IntegrationError
-from pyomo_bio.model.timeline import SAME_TIME, Moments, Timeline
-from pyomo_bio.numeric import numeric, pattern
+from pyomo_bio.model.timeline import SAME_TIME, Moments
+from pyomo_bio.numeric import Formulas
 from pyomo_bio.ode import cvodes, radau
 from pyomo_bio.ode.crossing import Crossing, Firing, ModelFailure
 from pyomo_bio.ode.failure import SegmentFailure
-from pyomo_bio.ode.layout import Layout, place
+from pyomo_bio.ode.layout import Layout, layout_of, place
+from pyomo_bio.ode.segments import Dependence, Integrated, Numbers
 
 if TYPE_CHECKING:
     from pyomo_bio.ode.trajectory import Trajectory
@@ -55,18 +57,20 @@ class Samples:
 class Sampler:
     """Integrates one trajectory for any value of the variables `symbols`, of which `free` get derivatives."""
 
-    def __init__(self, trajectory: Trajectory, times: ca.SX, sides: Array, symbols: ca.SX, free: Array) -> None:
-        self.trajectory, self.system = trajectory, trajectory.recipe.system
-        self._times, self._sides, self._symbols = times, sides, symbols
-        moments = ca.vertcat(trajectory.recipe.knots, times)
-        used = ca.jacobian(ca.vertcat(moments, trajectory.recipe.dependencies()), symbols)
-        self.active = np.intersect1d(pattern(used)[1], free)
-        # Any direction serves to tell times that move together from those that do not, if it is not special.
-        direction = np.zeros(symbols.numel())
-        direction[self.active] = 1.5 + np.sin(1.0 + self.active)
-        self._moving = bool(ca.depends_on(moments, symbols))
-        drift = ca.jtimes(moments, symbols, ca.SX(direction)) if self._moving else ca.SX(moments.numel(), 1)
-        self._moments = numeric([symbols], [moments, ca.densify(drift)])
+    def __init__(self, trajectory: Trajectory, times: Sequence[Any], sides: Array, symbols: ca.SX, free: Array) -> None:
+        self.trajectory, self._recipe, self._sides = trajectory, trajectory.recipe, sides
+        self.system = self._recipe.system
+        entries = self._recipe.entries
+        self._formulas = formulas = Formulas([*entries, *times], symbols, free)
+        self._knots, self._times = slice(len(self._recipe.knot_entries)), slice(len(entries), None)
+        self._moving = bool(((formulas.moving < self._knots.stop) | (formulas.moving >= len(entries))).any())
+        is_felt = np.ones(len(entries) + len(times), dtype=bool)
+        is_felt[self._recipe.unfelt] = False
+        self.active = np.unique(formulas.columns[is_felt[formulas.rows]])
+        directions = np.full(symbols.numel(), -1)
+        directions[self.active] = np.arange(len(self.active))
+        self._dependence = Dependence(formulas.rows, directions[formulas.columns], len(self.active))
+        self._floors = np.where(self.system.nonnegative, 0.0, -np.inf)
         self._layouts: dict[object, Layout] = {}
         self._scale: Array | None = None
         self.coarse = trajectory.coarse and not self.system.discontinuous  # whose differences need tight integrations
@@ -78,17 +82,21 @@ class Sampler:
         other._scale, other._layouts = None, {} if self._moving else self._layouts
         return other
 
-    def layout(self, z: Array) -> Layout:
+    def numbers(self, z: Array, derivatives: bool = False) -> tuple[Layout, Numbers]:
+        """The batch at `z`, ready to be integrated."""
+        values, slopes = self._formulas(z)
+        layout = self._layout(values, slopes)
+        return layout, layout.numbers(values, slopes if derivatives else None)
+
+    def _layout(self, values: Array, slopes: Array) -> Layout:
         if self._layouts and not self._moving:
             return next(iter(self._layouts.values()))
-        recipe = self.trajectory.recipe
-        (values, drift), count = self._moments(z), recipe.knots.numel()
-        placement = place(Moments(values[:count], drift[:count]), Moments(values[count:], drift[count:]))
+        # Any direction serves to tell times that move together from those that do not, if it is not special.
+        direction = 1.5 + np.sin(1.0 + self._formulas.columns)
+        drift = np.bincount(self._formulas.rows, slopes * direction, len(values))
+        placement = place(*(Moments(values[part], drift[part]) for part in (self._knots, self._times)))
         if placement.key not in self._layouts:
-            promoted = np.flatnonzero(placement.promoted).tolist()
-            knots = ca.vertcat(recipe.knots, self._times[promoted]) if promoted else recipe.knots
-            timeline = Timeline(recipe, knots, placement.ranks)
-            self._layouts[placement.key] = Layout(timeline, placement, self._sides, self._symbols, z, self.active)
+            self._layouts[placement.key] = layout_of(self._recipe, placement, self._sides, self._dependence)
         return self._layouts[placement.key]
 
     def __call__(self, z: Array, derivatives: bool = False, tolerance: float = SEARCH_TOLERANCE) -> Samples:
@@ -109,10 +117,10 @@ class Sampler:
 
     def _rescaled(self, z: Array, derivatives: bool, tolerance: float, quick: bool) -> Samples:
         """Integrate with absolute tolerances that suit each state's size, whatever its unit."""
-        layout = self.layout(z)
-        numbers = layout.evaluate(z, derivatives)
-        start = np.abs(np.nan_to_num(numbers[1]))
-        plain = np.where(start > 0, start, 1.0)
+        layout, numbers = self.numbers(z, derivatives)
+        start = np.fmax(np.abs(numbers.initial), 0.0)  # a start that is no number tells no size
+        has_start = start > 0
+        plain = np.where(has_start, start, 1.0)
         scale = plain if self._scale is None else self._scale
         try:
             samples = self._integrate(layout, numbers, scale, tolerance, quick)
@@ -123,89 +131,91 @@ class Sampler:
             samples = self._integrate(layout, numbers, scale, tolerance, quick)
         peaks = np.where(samples.peaks > 1e-100, samples.peaks, scale)
         # A small inoculum must be resolved too, since its error grows with it.
-        fitting = np.where(start > 0, np.clip(1e3 * start, 1e-4 * peaks, peaks), peaks)
-        if (fitting * _SCALE_SLACK < scale).any():
+        fitting = np.where(has_start, np.minimum(np.maximum(1e3 * start, 1e-4 * peaks), peaks), peaks)
+        changes = (fitting / scale).tolist()
+        if min(changes) * _SCALE_SLACK < 1:
             try:
                 samples = self._integrate(layout, numbers, fitting, tolerance, quick)
             except SegmentFailure:
                 return samples  # the small state is rounding noise, which no tolerance resolves
             self._scale = fitting
-        elif self._scale is None or (fitting > _SCALE_SLACK * scale).any():
+        elif self._scale is None or max(changes) > _SCALE_SLACK:
             self._scale = fitting
         return samples
 
-    def _integrate(
-        self, layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float, quick: bool
-    ) -> Samples:
-        marched = None
+    def _integrate(self, layout: Layout, numbers: Numbers, scale: Array, tolerance: float, quick: bool) -> Samples:
+        course = None
         if quick and radau.takes(self.system) and self.trajectory.restarts is None:
-            marched = radau.march(layout, numbers, scale, _COARSE_RADAU if self.coarse else tolerance)
-            if marched is None and (self.coarse or tolerance == SURVEY_TOLERANCE):
+            course = radau.march(layout, numbers, scale, _COARSE_RADAU if self.coarse else tolerance)
+            if course is None and (self.coarse or tolerance == SURVEY_TOLERANCE):
                 raise IntegrationError(f"{self.trajectory.label} could not be integrated quickly")
-        raw = None if marched is None else Samples(*marched[:2], layout, numbers[0], *marched[2:], numbers[1])
-        if raw is None and self.coarse:
+        if course is None and self.coarse:
             with contextlib.suppress(SegmentFailure):  # where a state runs out, only a tight tolerance gets through
-                raw = self._by_segments(layout, numbers, scale, _COARSE_CVODES, quick)
-        raw = raw or self._by_segments(layout, numbers, scale, tolerance, quick)
-        states, slopes = raw.values, raw.slopes
-        settings, _, moves, _ = numbers
-        states = np.where(self.system.nonnegative, np.maximum(states, 0), states)
-        fraction = layout.input_fraction[:, None]
-        _, u, change = self.system.split(settings.T)
-        inputs = u.T[layout.input_segment] + fraction * change.T[layout.input_segment]
-        count = len(u)
-        moves = layout.dense(moves, slopes.shape[2], settings.shape[1] - 2 * count)[layout.input_segment]
-        du, dchange = moves[:, :count], moves[:, count:]
-        slopes = np.concatenate([slopes, du + fraction[..., None] * dchange], axis=1)
-        return replace(raw, values=np.hstack([states, inputs]), slopes=slopes)
+                course = self._by_segments(layout, numbers, scale, _COARSE_CVODES, quick)
+        course = course or self._by_segments(layout, numbers, scale, tolerance, quick)
+        size, directions = numbers.initial_slopes.shape
+        values = np.concatenate([np.maximum(course.states, self._floors), layout.inputs(numbers.settings)], axis=1)
+        slopes = np.zeros((*values.shape, directions))
+        if directions:
+            slopes[:, :size] = course.slopes
+            layout.add_input_slopes(slopes[:, size:], numbers.moves)
+        return Samples(
+            values=values,
+            slopes=slopes,
+            layout=layout,
+            settings=numbers.settings,
+            starts=course.starts,
+            peaks=course.peaks,
+            course=course.all_slopes,
+            initial=numbers.initial,
+            firings=course.firings,
+            mismatch=course.mismatch,
+        )
 
-    def _by_segments(
-        self, layout: Layout, numbers: tuple[Array, ...], scale: Array, tolerance: float, quick: bool
-    ) -> Samples:
-        """The states alone, by CVODES; or, between the firings of triggers, by the quick integrator."""
+    def _by_segments(self, layout: Layout, numbers: Numbers, scale: Array, tolerance: float, quick: bool) -> Integrated:
+        """By CVODES; or, between the firings of triggers, by the quick integrator."""
         settings, x, moves, dx = numbers
-        size, directions = dx.shape
-        states = np.empty((len(layout.state_segment), size))
-        slopes = np.empty((*states.shape, directions))
-        first = layout.state_segment < 0
-        states[first], slopes[first] = x, dx
-        starts, peaks = np.empty((len(settings), size)), np.abs(x)
-        course = []
-        crossing, jumps, restarts = None, np.zeros(size), list(self.trajectory.restarts or ())
+        segments, directions = layout.segments, dx.shape[1]
+        crossing, jumps, restarts = None, np.zeros(len(x)), list(self.trajectory.restarts or ())
         if self.system.triggers or self.system.algebraic:
             is_quick = quick and radau.takes_segments(self.system)
-            integrate = partial(self._quick_segment if is_quick else self._segment, layout.seeds)
+            integrate = partial(self._quick_segment if is_quick else self._segment, segments.seeds)
             crossing = Crossing(self.system, integrate, tolerance, scale)
-            crossing.begin(settings[0], x, afresh=settings[0, 0] <= self.trajectory.recipe.model.begins)
+            crossing.begin(settings[0], x, afresh=settings[0, 0] <= self._recipe.model.begins)
+        paths, all_slopes = [], []
         for k, q in enumerate(settings):
-            dq = layout.dense(moves[k], directions)
+            dq = segments.dense(moves[k], directions)
             while restarts and restarts[0][0] <= q[0] + SAME_TIME * q[2]:
-                own = len(self.trajectory.recipe.model.states)  # the integrals go on as they are
+                own = len(self._recipe.model.states)  # the integrals go on as they are
                 restart = np.concatenate([restarts.pop(0)[1][:own], x[own:]])
                 jumps, x = np.maximum(jumps, np.abs(restart - x)), restart
-            for event in layout.timeline.events[k]:
+            for event in segments.events[k]:
                 x, dx = cvodes.jump(self.system, event, q, x, dx, dq)
             try:
                 if crossing:
                     x, dx = crossing.enter(q, x, dx, dq)
                     path, path_slopes = crossing(layout.grids[k], q, x, dx, dq)
                 else:
-                    path, path_slopes = self._segment(layout.seeds, layout.grids[k], tolerance, q, scale, x, dx, dq)
+                    path, path_slopes = self._segment(segments.seeds, layout.grids[k], tolerance, q, scale, x, dx, dq)
             except ModelFailure as error:
                 raise IntegrationError(f"{self.trajectory.label} could not be integrated: {error}") from None
             except IntegrationError:
                 q, x = crossing.attempt if crossing else (q, x)
                 raise SegmentFailure(self.trajectory.label, self.system, q, x, scale) from None
-            starts[k], path = x, np.concatenate([x[None], path])
-            readers, outputs = layout.readers[k]
-            if len(readers):
-                states[readers] = path[outputs]
-                slopes[readers] = np.concatenate([dx[None], path_slopes])[outputs]
-            x, dx, peaks = path[-1], path_slopes[-1], np.maximum(peaks, np.abs(path).max(axis=0))
-            course.append(dx)
-        firings, mismatch = tuple(crossing.firings) if crossing else (), np.max(jumps / np.where(peaks > 0, peaks, 1))
-        return Samples(
-            states, slopes, layout, settings, starts, peaks, np.array(course), numbers[1], firings, float(mismatch)
+            paths += [x[None], path]
+            all_slopes += [dx[None], path_slopes]
+            x, dx = path[-1], path_slopes[-1]
+        path = np.concatenate([*paths, numbers.initial[None]])
+        slopes = np.concatenate([*all_slopes, numbers.initial_slopes[None]])
+        peaks = np.abs(path).max(axis=0)
+        return Integrated(
+            states=path[layout.outputs],
+            slopes=slopes[layout.outputs],
+            starts=path[layout.firsts[:-1]],
+            peaks=peaks,
+            all_slopes=slopes[layout.firsts[1:] - 1],
+            firings=tuple(crossing.firings) if crossing else (),
+            mismatch=float(np.max(jumps / np.where(peaks > 0, peaks, 1))),
         )
 
     def _quick_segment(self, seeds: cvodes.Seeds, *arguments: Any) -> tuple[Array, Array]:
