@@ -63,6 +63,10 @@ class _Body:
     def __init__(self, declarations: set[str]) -> None:
         self.lines: list[str] = []
         self._declarations = declarations
+        # CasADi writes conditions with numbers. Knowing their truths turns each back into one instruction.
+        self._truths: dict[str, str] = {}  # of the values that are 1 or 0
+        self._opposites: dict[str, str] = {}  # of truths
+        self._kept: dict[str, tuple[str, Any]] = {}  # of the values that are zero unless a truth holds
 
     def emit(self, text: str, *operands: Any) -> str:
         name = f"%v{len(self.lines)}"
@@ -85,6 +89,8 @@ class _Body:
         )
 
     def add(self, a: Any, b: Any) -> str:
+        if a in self._kept and b in self._kept and self._opposites.get(self._kept[a][0]) == self._kept[b][0]:
+            return self.choose(*self._kept[a], self._kept[b][1])
         return self.emit("fadd contract {R} {}, {}", a, b)
 
     def subtract(self, a: Any, b: Any) -> str:
@@ -103,7 +109,32 @@ class _Body:
         return self.emit("select {T} {}, {R} {}, {R} {}", truth, a, b)
 
     def flag(self, a: Any, relation: str, b: Any) -> str:
-        return self.choose(self.test(a, relation, b), 1.0, 0.0)
+        return self._as_number(self.test(a, relation, b))
+
+    def negation(self, a: Any) -> str:
+        truth = self._truth_of(a)
+        opposite = self.emit(f"xor {{T}} {{}}, <{', '.join(['i1 true'] * LANES)}>", truth)
+        self._opposites |= {truth: opposite, opposite: truth}
+        return self._as_number(opposite)
+
+    def logic(self, name: str, a: Any, b: Any) -> str:
+        return self._as_number(self.emit(f"{name} {{T}} {{}}, {{}}", self._truth_of(a), self._truth_of(b)))
+
+    def keep_if(self, condition: Any, a: Any) -> str:
+        truth = self._truth_of(condition)
+        result = self.choose(truth, a, 0.0)
+        self._kept[result] = truth, a
+        return result
+
+    def _as_number(self, truth: str) -> str:
+        number = self.choose(truth, 1.0, 0.0)
+        self._truths[number] = truth
+        return number
+
+    def _truth_of(self, a: Any) -> str:
+        if a not in self._truths:
+            self._truths[a] = self.test(a, "une", 0.0)
+        return self._truths[a]
 
     def intrinsic(self, name: str, *operands: Any) -> str:
         function = f"@llvm.{name}.v{LANES}f64"
@@ -201,10 +232,10 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_LE: lambda body, a, b: body.flag(a, "ole", b),
     ca.OP_EQ: lambda body, a, b: body.flag(a, "oeq", b),
     ca.OP_NE: lambda body, a, b: body.flag(a, "une", b),
-    ca.OP_NOT: lambda body, a: body.flag(a, "oeq", 0.0),
-    ca.OP_AND: lambda body, a, b: body.choose(body.test(a, "une", 0.0), body.flag(b, "une", 0.0), 0.0),
-    ca.OP_OR: lambda body, a, b: body.choose(body.test(a, "une", 0.0), 1.0, body.flag(b, "une", 0.0)),
-    ca.OP_IF_ELSE_ZERO: lambda body, a, b: body.choose(body.test(a, "une", 0.0), b, 0.0),
+    ca.OP_NOT: _Body.negation,
+    ca.OP_AND: _named(_Body.logic, "and"),
+    ca.OP_OR: _named(_Body.logic, "or"),
+    ca.OP_IF_ELSE_ZERO: _Body.keep_if,
     ca.OP_SIGN: lambda body, a: body.subtract(body.flag(a, "ogt", 0.0), body.flag(a, "olt", 0.0)),
     ca.OP_FMIN: _named(_Body.intrinsic, "minnum"),
     ca.OP_FMAX: _named(_Body.intrinsic, "maxnum"),
