@@ -64,6 +64,7 @@ class Equations:
         self.probe, self.f = space.add("probe", size), space.add("f", size)
         self.stages = [space.add(f"stage {index}", size) for index in range(integrators.STAGES)]
         self.factors = space.add("factors", size * size)
+        self._inverse_p = space.add("inverse_p", len(system.parameters))
         # Writing a library's code takes longer than a small search, so the cache knows it by what it is written from.
         functions = [system.rate, system.initial, system.margins, self._outputs, self._watched, *self._times]
         functions += [*system.jumps, *system.trigger_jumps, *([system.segment_rate] if system.algebraic else [])]
@@ -84,11 +85,11 @@ class Equations:
             return self._steppers[integrator]
 
     def _step_source(self, integrator: str) -> str:
-        source = Source(self.workspace)
+        source = Source(self.workspace, ca.vertsplit(self.p), ca.vertsplit(self._inverse_p))
         source.define("rate", [(self.f, self.rate(self.probe_t, self.probe))])
-        prime, step = integrators.METHODS[integrator](self)
-        source.define("prime", *prime)
+        prime, step = integrators.METHODS[integrator](self, source)
         source.define("step", *step)
+        source.define("prime", source.inversions(), *prime)
         return str(source)
 
     def held(self, x: ca.SX) -> ca.SX:

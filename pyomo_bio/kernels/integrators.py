@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
-from pyomo_bio.kernels.vector import MAX_INSTRUCTIONS, Assignments, TooLarge
+from pyomo_bio.kernels.vector import MAX_INSTRUCTIONS, Assignments, Source, TooLarge, rough_inverse_eighth_root
 from pyomo_bio.model.system import column
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def _finish(e: Equations, new: ca.SX, error: ca.SX | None, kept: Assignments = (
         sizes = e.tolerance * (ca.fmax(ca.fabs(e.x), ca.fabs(new)) + (e.floor + 1e-5 * e.largest))
         square = ca.if_else(is_finite, ca.sumsqr(error / sizes), 1e300)
         good = square <= 1
-        factor = ca.fmin(ca.fmax(0.85 / ca.sqrt(ca.sqrt(ca.sqrt(square))), 0.2), 5)  # NaN gives the smallest
+        factor = ca.fmin(ca.fmax(0.85 * rough_inverse_eighth_root(square), 0.2), 5)  # NaN gives the smallest
         h = ca.if_else(factor >= 1, ca.fmax(e.h, factor * e.dt), factor * e.dt)
         stuck = h < _SHORTEST * e.span
     accepted, later = ca.logic_and(active, good), ca.if_else(e.dt >= e.end - e.t, e.end, e.t + e.dt)
@@ -113,12 +113,12 @@ def _finish(e: Equations, new: ca.SX, error: ca.SX | None, kept: Assignments = (
     ]
 
 
-def _euler(e: Equations) -> tuple[Steps, Steps]:
+def _euler(e: Equations, _: Source) -> tuple[Steps, Steps]:
     begin = [(e.dt, _step_size(e)), (e.probe, e.x), (e.probe_t, e.t)]
     return [], [begin, "rate", _finish(e, e.x + e.dt * e.f, None)]
 
 
-def _runge_kutta(e: Equations) -> tuple[Steps, Steps]:
+def _runge_kutta(e: Equations, _: Source) -> tuple[Steps, Steps]:
     dt, first = _step_size(e), e.stages[0]
     steps: Steps = [[(e.dt, dt), (e.probe, e.x + dt / 5 * first), (e.probe_t, e.t + dt / 5)], "rate"]
     for index, weights in enumerate(_DORMAND_PRINCE[1:], 1):
@@ -155,27 +155,30 @@ def _substitute(factors: dict[tuple[int, int], Any], right: ca.SX) -> ca.SX:
     return column(x)
 
 
-def _rosenbrock(e: Equations) -> tuple[Steps, Steps]:
+def _rosenbrock(e: Equations, source: Source) -> tuple[Steps, Steps]:
     rate, drift = e.rate(e.t, e.x), e.stages[5]
     entries = _factorize(ca.SX.eye(e.size) / (_GAMMA * e.dt) - ca.jacobian(rate, e.x))
     factors = {place: e.factors[index] for index, place in enumerate(entries)}
     stored = [(factors[place], value) for place, value in entries.items()]
     steps: Steps = [[(e.dt, _step_size(e))], [(e.f, rate), (drift, ca.jacobian(rate, e.t)), *stored]]
 
-    def increment(index: int) -> ca.SX:
+    source.define("solve", [(e.f, _substitute(factors, e.f))])  # once, and not in each stage, to be compiled sooner
+
+    def increment(index: int) -> Steps:
+        """From a stage's rate in `f`, its increment there."""
         carried = _mix(_RODAS_CARRIED[index - 1], e.stages) * (1 / e.dt) if index else 0
-        return _substitute(factors, e.f + carried + _RODAS_DRIFT[index] * e.dt * drift)
+        return [[(e.f, e.f + carried + _RODAS_DRIFT[index] * e.dt * drift)], "solve"]
 
     for index, weights in enumerate(_RODAS_STATES):
-        latest = increment(index)
-        probe = e.x + _mix(weights, [*e.stages[:index], latest])
-        steps += [[(e.stages[index], latest), (e.probe, probe), (e.probe_t, e.t + _RODAS_TIMES[index] * e.dt)], "rate"]
-    error = increment(5)
-    return [], [*steps, _finish(e, e.probe + error, error)]
+        probe = e.x + _mix(weights, [*e.stages[:index], e.f])
+        following = [(e.stages[index], e.f), (e.probe, probe), (e.probe_t, e.t + _RODAS_TIMES[index] * e.dt)]
+        steps += [*increment(index), following, "rate"]
+    return [], [*steps, *increment(5), _finish(e, e.probe + e.f, e.f)]
 
 
-# Each gives what must be done after the states or the rates have jumped, and then the step itself.
-METHODS: dict[str, Callable[[Equations], tuple[Steps, Steps]]] = {
+# Each gives what must be done after the states or the rates have jumped, and then the step itself. It may define
+# further functions in the source, for those two to call.
+METHODS: dict[str, Callable[[Equations, Source], tuple[Steps, Steps]]] = {
     "runge-kutta": _runge_kutta,
     "stiff": _rosenbrock,
     "euler": _euler,

@@ -136,10 +136,10 @@ def start(b: Any) -> None:
 
 
 def _any(b: Any, row: int) -> bool:
-    work, total = rows(b.work), 0.0
+    work, count = rows(b.work), 0
     for lane in range(LANES):
-        total += work[row, lane]
-    return total > 0
+        count += work[row, lane] > 0
+    return count > 0
 
 
 def _fire_triggers(b: Any) -> None:

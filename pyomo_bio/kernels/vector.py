@@ -27,24 +27,33 @@ class TooLarge(InputError):
     """The model has too many operations to be compiled."""
 
 
+def rough_inverse_eighth_root(value: ca.SX) -> ca.SX:
+    """Within 4%, in a twentieth of the time. CasADi has no such operation, so it borrows one that no model can use."""
+    return ca.SX.unary(ca.OP_ERFINV, value)
+
+
 class Workspace:
     """Rows of lanes in one array. Each row is known by a CasADi symbol."""
 
     def __init__(self) -> None:
         self.size = 0
         self.slices: dict[str, slice] = {}
+        self._firsts: list[int] = []
         self._rows: dict[int, int] = {}
         self._symbols: list[ca.SX] = []  # held, so that their hashes stay their own
 
     def add(self, name: str, count: int = 1) -> ca.SX:
         symbols = ca.SX.sym(name, count)
-        self._rows.update({symbols[index].element_hash(): self.size + index for index in range(count)})
+        self._firsts.append(self.size)
         self._symbols.append(symbols)
         self.slices[name] = slice(self.size, self.size + count)
         self.size += count
         return symbols
 
     def rows_of(self, symbols: Sequence[ca.SX]) -> list[int]:
+        if len(self._rows) < self.size:  # only now, since code that is in the cache never asks
+            for first, group in zip(self._firsts, self._symbols, strict=True):
+                self._rows |= {item.element_hash(): row for row, item in enumerate(ca.vertsplit(group), first)}
         return [self._rows[symbol.element_hash()] for symbol in symbols]
 
 
@@ -100,6 +109,8 @@ class _Body:
         return self.emit("fmul contract {R} {}, {}", a, b)
 
     def divide(self, a: Any, b: Any) -> str:
+        if isinstance(b, float) and b:
+            return self.multiply(a, 1 / b)
         return self.emit("fdiv {R} {}, {}", a, b)
 
     def test(self, a: Any, relation: str, b: Any) -> str:
@@ -201,6 +212,11 @@ class _Body:
         value = self.choose(self.test(a, "olt", 0.0), self.multiply(sign, size), size)
         return self.choose(self.test(b, "oeq", 0.0), 1.0, value)
 
+    def rough_inverse_eighth_root(self, a: Any) -> str:
+        """The bits of a positive float, read as an integer, are nearly its logarithm. NaN gives a tiny number."""
+        one = 0x3FF0000000000000 - round(0.045 * 2**52)  # the offset evens out the error of that logarithm
+        return self.bits(a, ("lshr", 3), ("xor", -1), ("add", one + one // 8))
+
     def tanh(self, a: Any) -> str:
         size = self.intrinsic("fabs", a)
         decay = self.exp(self.multiply(size, -2.0))
@@ -224,6 +240,7 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_POW: _Body.power,
     ca.OP_CONSTPOW: _Body.power,
     ca.OP_TANH: _Body.tanh,
+    ca.OP_ERFINV: _Body.rough_inverse_eighth_root,
     ca.OP_NEG: lambda body, a: body.emit("fneg {R} {}", a),
     ca.OP_SQ: lambda body, a: body.multiply(a, a),
     ca.OP_TWICE: lambda body, a: body.add(a, a),
@@ -251,10 +268,16 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 
 
 class Source:
-    """A module of functions, each of which takes the address of the workspace."""
+    """A module of functions, each of which takes the address of the workspace.
 
-    def __init__(self, workspace: Workspace) -> None:
+    A division takes five times as long as a product. So one by any of the rows `divisors` becomes a product with its
+    row of `inverses`, which the assignments of `inversions` must have filled.
+    """
+
+    def __init__(self, workspace: Workspace, divisors: Sequence[ca.SX] = (), inverses: Sequence[ca.SX] = ()) -> None:
         self._workspace = workspace
+        self._inverses = dict(zip(workspace.rows_of(divisors), zip(divisors, inverses, strict=True), strict=True))
+        self._inverted: set[int] = set()
         self._declarations: set[str] = set()
         self._functions: list[str] = []
         self._instructions = 0
@@ -269,8 +292,17 @@ class Source:
                 self._assign(body, step)
         self._functions.append("\n".join([f"define void @{name}(double* %w) nounwind {{", *body.lines, "ret void\n}"]))
 
+    def inversions(self) -> Assignments:
+        """For the divisions in the functions so far."""
+        pairs = [self._inverses[row] for row in sorted(self._inverted)]
+        return [(inverse, ca.SX.unary(ca.OP_INV, divisor)) for divisor, inverse in pairs]
+
     def __str__(self) -> str:
         return "\n".join([*sorted(self._declarations), *self._functions])
+
+    def _inverse(self, body: _Body, row: int) -> str:
+        self._inverted.add(row)
+        return body.load(*self._workspace.rows_of([self._inverses[row][1]]))
 
     def _assign(self, body: _Body, assignments: Assignments) -> None:
         pairs = [(rows, ca.densify(ca.SX(values))) for rows, values in assignments if rows.numel()]
@@ -285,6 +317,7 @@ class Source:
         if self._instructions > MAX_INSTRUCTIONS:
             raise TooLarge(f"the model is too large to compile: it has more than {MAX_INSTRUCTIONS} operations")
         slots: dict[int, Any] = {}
+        loaded: dict[str, int] = {}  # the row of each value that comes straight from one
         results = []
         for index in range(function.n_instructions()):
             code = function.instruction_id(index)
@@ -293,6 +326,9 @@ class Source:
                 results.append((targets[writes[1]], slots[reads[0]]))
             elif code == ca.OP_INPUT:
                 slots[writes[0]] = body.load(sources[reads[1]])
+                loaded[slots[writes[0]]] = sources[reads[1]]
+            elif code == ca.OP_DIV and loaded.get(slots[reads[1]]) in self._inverses:
+                slots[writes[0]] = body.multiply(slots[reads[0]], self._inverse(body, loaded[slots[reads[1]]]))
             elif code == ca.OP_CONST:
                 slots[writes[0]] = function.instruction_constant(index)
             else:
