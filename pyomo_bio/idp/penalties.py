@@ -56,5 +56,7 @@ class Penalties:
     @property
     def price(self) -> float:
         """What the objective gains from passing every limit by its own scale."""
+        if not self.any:
+            return 0.0
         pairs = self._scales.items()
         return float(sum(np.abs(self._sweep[f"{kind}_multiplier"] * scales).sum() for kind, scales in pairs))

@@ -104,7 +104,8 @@ def alone(operation: Operation, seed: int, solver: SolverOptions, idp: IdpOption
         seed=seed,
         phases=tuple(phases),
     )
-    return DecidedBatch(operation, operation.chosen(program.values(point.z)), checked, idp=found)
+    outcome = operation.outcome_of(program, point.z, check.point.objective, check.largest)
+    return DecidedBatch(operation, operation.chosen(program.values(point.z)), checked, idp=found, known_outcome=outcome)
 
 
 def searched(problem: ControlProblem, idp: IdpOptions | None, seed: int, is_late: Callable[[], bool]) -> IdpResult:

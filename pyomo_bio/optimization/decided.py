@@ -54,7 +54,8 @@ class DecidedBatch:
     @classmethod
     def solved(cls, operation: Operation, program: Program, solution: Solution) -> DecidedBatch:
         """From the solution of the operation's own program."""
-        vector, outcome = operation.chosen(solution.values), operation.outcome_of(program, solution)
+        vector = operation.chosen(solution.values)
+        outcome = operation.outcome_of(program, solution.z, solution.objective, solution.largest)
         return cls(operation, vector, solution.verification, restarts=solution.restarts[0], known_outcome=outcome)
 
     @cached_property

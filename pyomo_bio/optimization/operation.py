@@ -15,7 +15,6 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import evaluate
-from pyomo_bio.engine.solution import Solution
 from pyomo_bio.engine.verification import DenseSeries, dense_series
 from pyomo_bio.errors import InputError, IntegrationError, located
 from pyomo_bio.model.constraints import Constraint, as_constraints
@@ -226,11 +225,11 @@ class Operation:
             raise IntegrationError("the objective is not a finite number; look for a division by zero in it")
         return self._outcome(program, program.guess, objective, values, self.watched if model is None else ())
 
-    def outcome_of(self, program: Program, solution: Solution) -> Outcome:
-        """As `assess`, from the check that solving this operation's own `program` has made."""
-        excesses = solution.largest[len(solution.largest) - len(self.terminal) :]
+    def outcome_of(self, program: Program, z: Array, objective: float, largest: Sequence[float]) -> Outcome:
+        """As `assess`, from a check of this operation's own `program`: its objective, and each constraint's excess."""
+        excesses = largest[len(largest) - len(self.terminal) :]
         values = [item.sign * excess + item.bound for item, excess in zip(self.terminal, excesses, strict=True)]
-        return self._outcome(program, solution.z, self.sign * solution.objective, values, self.watched)
+        return self._outcome(program, z, self.sign * objective, values, self.watched)
 
     def _outcome(
         self, program: Program, z: Array, objective: float, values: Sequence[float], watched: Sequence[Constraint]
