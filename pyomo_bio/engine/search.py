@@ -25,6 +25,7 @@ _DECADES = 3  # how far below its upper bound a positive variable is scattered
 _HOPS = 6  # each moves the profiles by a stage; a longer way is the global search's to find
 _PLATEAU = 1  # hops in a row that may gain nothing
 _SAME_OPTIMUM = 1e-4  # of the objective's size: rough descents into one basin end about this far apart
+_STEPPING_STONE = 1e-3  # of the same: an optimum so near to the best may have a better one beside it
 
 
 class Guide(Protocol):
@@ -37,6 +38,9 @@ class Guide(Protocol):
 
     def neighbour(self, z: Array, direction: int) -> Array:
         """A start in the basin that is likely to lie next to an optimum, on the side 1 or -1."""
+
+    def begun_earlier(self, z: Array) -> Array | None:
+        """Another such start, in which the feeds that begin late begin earlier; None if none does."""
 
 
 def search(
@@ -65,8 +69,7 @@ def search(
         ends.descend_from([point.z for point in chosen])
         if guide and ends.spread > _SAME_OPTIMUM:
             ends.descend_from(guide.go_on())
-            for direction in (1, -1):
-                _hop(ends, guide, direction)
+            _try_neighbours(ends, guide)
         best = nlp.at(ends.best, True)
         if guide and precision and ends.spread <= _SAME_OPTIMUM:  # so tame a problem is Newton's method's to finish
             nlp.measure_scales(best)
@@ -75,9 +78,19 @@ def search(
     return descend(nlp, best.z, precision=precision)
 
 
-def _hop(ends: Ends, guide: Guide, direction: int) -> None:
+def _try_neighbours(ends: Ends, guide: Guide) -> None:
+    for direction in (1, -1):
+        _hop(ends, guide, ends.best, direction)
+    # The stage in which a feed begins makes optima of its own, and shifting whole profiles leads to none of them.
+    start = guide.begun_earlier(ends.best)
+    if start is not None and (reached := ends.descend_to_another(start, _STEPPING_STONE)) is not None:
+        for direction in (1, -1):
+            _hop(ends, guide, reached, direction)
+
+
+def _hop(ends: Ends, guide: Guide, z: Array, direction: int) -> None:
     """Go from one optimum to the next for as long as that gains, and a little way across a plateau."""
-    z, idle = ends.best, 0
+    idle = 0
     for _ in range(_HOPS):
         before = ends.objective
         reached = ends.descend_to_another(guide.neighbour(z, direction), _SAME_OPTIMUM)

@@ -36,6 +36,7 @@ _MOST_INSTRUCTIONS = 5000  # the solves of algebraic states soon pass this
 _FEWEST_STAGES = 8
 _QUICK_STAGES = 12
 _DISTINCT = 0.05  # of a decision's range
+_OFF = 1e-3  # of a feed's largest value
 _NEARLY_FEASIBLE = 0.05  # of a limit's scale; a penalty leaves about so much after few iterations
 # The gradient solvers finish the work, so a lead need only reach the right basin. The damping keeps the controls
 # from being ragged where the objective does not care.
@@ -117,6 +118,20 @@ class _Lead:
         if counts and self.operation.decisions.free_horizon:  # what follows the switch keeps its duration
             values[HORIZON] = values[HORIZON] * (1 - direction / max(*counts.values(), 2))
         return self.program.point(values)
+
+    def begun_earlier(self, z: Array) -> Array | None:
+        """Each feed that is off at first begins a stage sooner, and gives the same amount until its peak."""
+        values, is_changed = self.program.values(z), False
+        for name, feed in values.items():
+            if isinstance(self.operation.decisions.kinds[name], Stages) and self.program.groups[name].lower[0] == 0:
+                first = int(np.argmax(feed > _OFF * feed.max()))
+                if first:
+                    stop = int(np.argmax(feed)) + 1
+                    amounts = np.cumsum([0, *feed[first:stop]])
+                    edges = np.linspace(0, stop - first, stop - first + 2)  # the new ones, counted in the old stages
+                    feed[first - 1 : stop] = np.diff(np.interp(edges, np.arange(len(amounts)), amounts))
+                    is_changed = True
+        return self.program.point(values) if is_changed else None
 
     def _is_late(self) -> bool:
         return self._budget.left < self._budget.seconds / 2  # the rest is for the gradient solvers

@@ -12,6 +12,6 @@ def test_stages_that_their_bounds_fix_are_only_checked():
     assert best.objective == pytest.approx(2)
 
 
-def test_a_feed_that_should_begin_a_stage_later_in_a_longer_batch_is_found():
-    study = pb.load_study("lim_penicillin")  # on this seed IDP ends a stage early, 1.5e-4 short
+def test_a_feed_that_should_begin_and_switch_in_other_stages_is_found():
+    study = pb.load_study("lim_penicillin")  # on this seed IDP ends some stages off, 2e-4 short
     assert study.run("optimize", seed=2).objective == pytest.approx(study.section("reference").best, rel=1e-5)
