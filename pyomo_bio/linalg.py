@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from pyomo_bio.arrays import Array
@@ -12,7 +11,6 @@ from pyomo_bio.arrays import Array
 RANK_TOLERANCE = 1e-7
 _NO_EFFECT = 1e-10  # of the largest effect; a column this small is the integrator's noise, which scaling would blow up
 _INVOLVED = 1e-3  # the least share of an open direction that counts as moving along it
-_LEAST_CURVATURE = 1e-5  # of that which would put the minimum on the furthest bound
 _NO_DISTANCE = 1e-6  # a residual of the dual problem below this is rounding, and proves that no step exists
 
 
@@ -130,60 +128,3 @@ def least_distance(normals: Array, gaps: Array) -> tuple[Array, Array] | None:
             return None
         multipliers[rows] = weights / norms / distance**2
     return -multipliers @ normals, multipliers
-
-
-class QuadraticProgram:
-    """Minimize `gradient @ x + x @ curvature @ x / 2`, with `excess + jacobian @ x <= 0` and x within its bounds.
-
-    It takes Lawson and Hanson's least-distance form, in which the objective is the squared length of a vector y.
-    """
-
-    def __init__(self, curvature: Array, gradient: Array, jacobian: Array, lower: Array, upper: Array) -> None:
-        self._jacobian, self._lower, self._upper = jacobian, lower, upper
-        self._reach = max(upper.max(), -lower.min(), 1e-300)
-        # Were the free minimum far beyond the bounds, rounding would swamp the way back from it.
-        curvature = curvature + _LEAST_CURVATURE * np.abs(gradient).max() / self._reach * np.eye(len(gradient))
-        root, failed = lapack.dpotrf(curvature)
-        if failed:  # by rounding alone
-            root = np.diag(np.sqrt(np.abs(curvature.diagonal()) + 1e-12))
-        self._inverse = lapack.dtrtri(root)[0]
-        self._newton = -self._inverse @ (gradient @ self._inverse)  # x = newton + inverse @ y
-        self._rows = np.vstack([jacobian, np.eye(len(lower)), -np.eye(len(lower))])
-        self._lengths = np.linalg.norm(self._rows, axis=1)
-
-    def solve(self, excess: Array, active: Array | None = None) -> tuple[Array, Array, Array] | None:
-        """x, the multipliers, and which rows and bounds hold it; None if no x meets them. `active` is a guess of those.
-
-        Rows join only once an answer breaks them, since most of a path limit's never matter.
-        """
-        gaps = np.concatenate([excess, -self._upper, self._lower])
-        movable = self._lengths > 0  # the others are past mending
-        chosen = (gaps >= 0) & movable if active is None else (active | (gaps > 0)) & movable
-        room = 1e-11 * self._reach * self._lengths  # lest rounding make the two rows of an equality contradict
-        gaps -= room
-        x, multipliers = self._newton, np.zeros(len(gaps))
-        while True:
-            if chosen.any():
-                rows = self._rows[chosen]
-                normals, misses = rows @ self._inverse, gaps[chosen] + rows @ self._newton
-                unit = max((misses / np.linalg.norm(normals, axis=1)).max(), 1e-100)  # about the length of y
-                found = least_distance(normals, misses / unit)
-                if found is None:
-                    return None
-                x, multipliers[chosen] = self._newton + self._inverse @ found[0] * unit, found[1] * unit
-            broken = (gaps + self._rows @ x > 10 * room) & movable & ~chosen
-            if not broken.any():
-                return np.clip(x, self._lower, self._upper), multipliers[: len(excess)], multipliers > 0
-            chosen |= broken
-
-    def nearest(self, excess: Array) -> Array:
-        """A short x within the bounds that makes the sum of the rows' squared violations about least."""
-        count, reach = len(self._lower), self._reach
-        rises = np.maximum(self._jacobian * self._lower, self._jacobian * self._upper).sum(axis=1)
-        near = np.flatnonzero((excess + rises > 0) & (self._lengths[: len(excess)] > 0))
-        rows = np.vstack([self._jacobian[near], np.eye(count), -np.eye(count)])
-        # Each row may give way by a further variable, which costs far more than x does.
-        softness = 0.03 * excess.max(initial=0.0) / reach / np.sqrt(count) * np.eye(len(rows), len(near))
-        gaps = np.concatenate([excess[near], -self._upper, self._lower])
-        found = least_distance(np.hstack([rows, softness]), gaps / reach)
-        return np.zeros(count) if found is None else np.clip(found[0][:count] * reach, self._lower, self._upper)

@@ -12,9 +12,9 @@ import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.curvature import Curvature
+from pyomo_bio.engine.quadratic import QuadraticProgram
 from pyomo_bio.engine.shooting_nlp import FEASIBLE, Point, ShootingNlp
 from pyomo_bio.errors import IntegrationError
-from pyomo_bio.linalg import QuadraticProgram
 
 FIRST_RADIUS = 0.5  # in natural steps
 _LEAST_RADIUS = 1e-9

@@ -11,8 +11,8 @@ from support import ONE_START, build, growth, run_of
 import pyomo_bio as pb
 from pyomo_bio import clock
 from pyomo_bio.engine import solve as solving
+from pyomo_bio.engine.quadratic import QuadraticProgram
 from pyomo_bio.engine.solve import solve
-from pyomo_bio.linalg import QuadraticProgram
 from pyomo_bio.model.decisions import Constant, Stages
 from pyomo_bio.native.library import CACHE_VARIABLE, Library
 from pyomo_bio.optimization.operation import Operation
@@ -42,6 +42,15 @@ def test_a_quadratic_program_agrees_with_scipy(seed):
     assert cost(x) == pytest.approx(theirs.fun, abs=1e-6)
     assert (excess + jacobian @ x).max() < 1e-9
     assert multipliers @ (excess + jacobian @ x) == pytest.approx(0, abs=1e-6)
+    inside = np.abs(x) < 1 - 1e-9
+    assert (gradient + curvature @ x + multipliers @ jacobian)[inside] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_quadratic_program_with_contradicting_rows_has_no_answer_and_prints_nothing(capfd):
+    program = QuadraticProgram(np.eye(2), np.ones(2), np.array([[1.0, 1], [-1, -1]]), -np.ones(2), np.ones(2))
+    assert program.solve(np.array([0.1, 0.1])) is None
+    assert program.solve(np.array([-0.5, 0.5]))[0] == pytest.approx([0.25, 0.25])  # the two rows of an equality
+    assert capfd.readouterr() == ("", "")
 
 
 def test_a_good_start_is_not_lost_on_a_curved_limit():
