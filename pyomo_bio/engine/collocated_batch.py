@@ -16,9 +16,6 @@ from pyomo_bio.ode.mesh import NODES, Mesh
 from pyomo_bio.ode.switches import distances
 
 _SMALLEST_SCALE = 1e-4  # of a state's peak
-_CORNERS = np.append(0.0, NODES)
-_LAGRANGE = np.linalg.inv(np.vander(_CORNERS))  # from the powers of a position in an element to its corners' weights
-_ON_CORNER = 1e-9
 
 Formula = Callable[[ca.SX, ca.SX, ca.SX], ca.SX]  # of a segment's (fraction, x, q)
 
@@ -227,14 +224,7 @@ class CollocatedBatch:
 
     def interpolation(self) -> tuple[Array, Array]:
         """For each time that is read: the columns (times, corners, states), and their weights (times, corners)."""
-        mesh, layout = self.mesh, self.mesh.layout
-        segment, fraction = layout.state_segment, layout.state_fraction
-        firsts = np.searchsorted(mesh.segment, np.arange(len(mesh.settings) + 1))
-        element = np.searchsorted(mesh.segment + mesh.right, segment + fraction - 1e-12)
-        element = np.clip(element, firsts[np.maximum(segment, 0)], firsts[np.maximum(segment, 0) + 1] - 1)
-        position = np.where(segment < 0, 0.0, (fraction - mesh.left[element]) / (mesh.right - mesh.left)[element])
-        weights = np.vander(position, len(_CORNERS)) @ _LAGRANGE
-        weights[np.abs(weights) < _ON_CORNER] = 0.0
+        element, weights = self.mesh.reads()
         columns = self.corners.columns[element]
-        columns[segment < 0] = self.initial.columns
+        columns[self.mesh.layout.state_segment < 0] = self.initial.columns
         return columns, weights

@@ -17,7 +17,7 @@ from pyomo_bio.engine.solution import PhaseLog
 from pyomo_bio.engine.verification import verify
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.nlp.diagnosis import diagnose
-from pyomo_bio.ode.mesh import Mesh, find_mesh
+from pyomo_bio.ode.mesh import Mesh, find_mesh, thinned
 from pyomo_bio.ode.steady import FromSteadyState
 from pyomo_bio.options import MAX_ELEMENTS, SolverOptions
 
@@ -54,6 +54,8 @@ def meshes_at(nlp: ShootingNlp, point: Point, tolerance: float, elements: int | 
         meshes = [find_mesh(trajectory, samples, tolerance, elements) for trajectory, samples in pairs]
     except IntegrationError:
         return Setback("the integrator's steps are too many for a mesh")
+    if tolerance == MESH_TOLERANCES[0] and not elements:
+        meshes = list(map(thinned, meshes, point.samples))
     count = sum(mesh.elements for mesh in meshes)
     return (
         meshes if count <= MAX_ELEMENTS else Setback(f"a mesh needs {count} elements, past the limit of {MAX_ELEMENTS}")

@@ -10,7 +10,7 @@ KINKS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS}
 
 
 def operations_in(function: ca.Function) -> set[int]:
-    return {function.instruction_id(index) for index in range(function.n_instructions())}
+    return set(map(function.instruction_id, range(function.n_instructions())))
 
 
 def distances(function: ca.Function, arguments: ca.SX) -> ca.SX:

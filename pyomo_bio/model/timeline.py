@@ -6,6 +6,7 @@ import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -33,6 +34,13 @@ def end_for_reading(model: Model, last: float) -> float:
     if any(event.read_after for event in model.events):
         return last + 1e3 * SAME_TIME * (last - model.begins)
     return last
+
+
+def spread(breaks: Array, elements: int) -> Array:
+    """About `elements` elements, equal within each interval between `breaks` and at least one in each."""
+    counts = np.maximum(np.round(np.diff(breaks) / (breaks[-1] - breaks[0]) * elements), 1).astype(int)
+    pieces = [np.linspace(a, b, count + 1)[1:] for (a, b), count in zip(pairwise(breaks), counts, strict=True)]
+    return np.concatenate([breaks[:1], *pieces])
 
 
 class Recipe:

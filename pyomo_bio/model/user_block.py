@@ -16,7 +16,7 @@ from pyomo_bio.model.block import DaeBlock
 from pyomo_bio.model.decisions import Decisions
 from pyomo_bio.model.system import column
 from pyomo_bio.model.tape import Tape
-from pyomo_bio.model.timeline import Moments, Recipe, Timeline, rank_knots
+from pyomo_bio.model.timeline import Moments, Recipe, Timeline, rank_knots, spread
 
 if TYPE_CHECKING:
     from pyomo_bio.model.model import Model
@@ -113,13 +113,6 @@ def _edges(breaks: Array, elements: int | Sequence[float], times: Sequence[float
     if np.diff(edges).min() < SHORTEST:
         raise InputError(f"Pyomo.DAE needs elements longer than {SHORTEST:g}; use fewer, or a smaller unit of time")
     return edges
-
-
-def spread(breaks: Array, elements: int) -> Array:
-    """About `elements` elements, equal within each interval between `breaks` and at least one in each."""
-    counts = np.maximum(np.round(np.diff(breaks) / (breaks[-1] - breaks[0]) * elements), 1).astype(int)
-    pieces = [np.linspace(a, b, count + 1)[1:] for (a, b), count in zip(pairwise(breaks), counts, strict=True)]
-    return np.concatenate([breaks[:1], *pieces])
 
 
 def _add_outputs(batch: DaeBlock, model: Model, names: list[str]) -> None:

@@ -30,6 +30,8 @@ _DEFAULTS = {
     # MUMPS's matching can delay so many pivots of a collocation model that one factorization takes minutes.
     "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 2,  # minimum fill; its own choice took half as long again on a model of 40 states
+    # Its workspace, over what it expects to need. IPOPT would reserve eleven times that, and takes more when it must.
+    "mumps_mem_percent": 100,
 }
 _HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
 _HSL_LIBRARY = {"win32": "libhsl.dll", "darwin": "libhsl.dylib"}.get(sys.platform, "libhsl.so")

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_bio.arrays import Array
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.model.element import POINTS
-from pyomo_bio.model.user_block import spread
+from pyomo_bio.model.timeline import spread
 from pyomo_bio.ode import radau
 from pyomo_bio.ode.crossing import Firing, part_of
 from pyomo_bio.ode.layout import Layout
@@ -23,6 +23,12 @@ from pyomo_bio.ode.trajectory import Trajectory
 from pyomo_bio.options import MAX_ELEMENTS
 
 NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])  # of Radau IIA
+_CORNERS = np.append(0.0, NODES)
+_LAGRANGE = np.linalg.inv(np.vander(_CORNERS))  # from the powers of a position in an element to its corners' weights
+_ON_CORNER = 1e-9
+_LARGE = 3000  # variables. From about here on, IPOPT's factorizations take longer than all else in a solve.
+_THIN = 1e-2  # the tolerance of a thinned mesh, which about halves its elements
+_THIN_ERROR = 1e-5  # of a state's peak: a tenth of the gap that passes the check
 _SLIVER = 1e-7  # samples closer than this share of a segment share one edge
 
 
@@ -57,9 +63,43 @@ class Mesh:
         """For each segment, fractions from 0 to 1."""
         return [np.append(0.0, self.right[self.segment == k]) for k in range(len(self.settings))]
 
+    def reads(self) -> tuple[Array, Array]:
+        """For each time that is read: its element, and the weights (times, corners) of that one's start and points."""
+        segment, fraction = self.layout.state_segment, self.layout.state_fraction
+        firsts = np.searchsorted(self.segment, np.arange(len(self.settings) + 1))
+        element = np.searchsorted(self.segment + self.right, segment + fraction - 1e-12)
+        element = np.clip(element, firsts[np.maximum(segment, 0)], firsts[np.maximum(segment, 0) + 1] - 1)
+        position = np.where(segment < 0, 0.0, (fraction - self.left[element]) / (self.right - self.left)[element])
+        weights = np.vander(position, len(_CORNERS)) @ _LAGRANGE
+        weights[np.abs(weights) < _ON_CORNER] = 0.0
+        return element, weights
 
-def find_mesh(trajectory: Trajectory, samples: Samples, tolerance: float, elements: int | None) -> Mesh:
-    """Every step becomes an element, and sample times are edges. `elements` asks for an even mesh instead."""
+
+def thinned(mesh: Mesh, samples: Samples) -> Mesh:
+    """In place of a large mesh, one of longer elements, if it still agrees with all that is read from the batch.
+
+    Steps keep each state accurate at every moment, but many of their errors have died away before anything is read.
+    """
+    has_jumps = any(mesh.layout.segments.events) or mesh.firings or mesh.trajectory.restarts
+    if mesh.states.size < _LARGE or has_jumps:
+        return mesh
+    try:
+        thin = find_mesh(mesh.trajectory, samples, _THIN, None, in_one_piece=True)
+    except IntegrationError:
+        return mesh
+    corners = np.concatenate([np.vstack([thin.initial, thin.states[:-1, -1]])[:, None], thin.states], axis=1)
+    element, weights = thin.reads()
+    errors = np.einsum("tc,tcs->ts", weights, corners[element]) - samples.values[:, : len(samples.peaks)]
+    return thin if (np.abs(errors) <= _THIN_ERROR * samples.peaks).all() else mesh
+
+
+def find_mesh(
+    trajectory: Trajectory, samples: Samples, tolerance: float, elements: int | None, in_one_piece: bool = False
+) -> Mesh:
+    """Every step becomes an element, and sample times are edges. `elements` asks for an even mesh instead.
+
+    in_one_piece: each segment goes on from the last one's steps, and not from the samples. No event may lie between.
+    """
     system, stops = trajectory.recipe.system, _stops(trajectory, samples.layout)
     edges = _even(stops, samples.settings, elements) if elements else stops
     parts, wanted = _parts(samples), []
@@ -74,7 +114,8 @@ def find_mesh(trajectory: Trajectory, samples: Samples, tolerance: float, elemen
 
     def stepped(grids: list[Array]) -> radau.Steps:
         most = MAX_ELEMENTS * (1 + POINTS * bool(elements))
-        steps = radau.steps(system, settings, starts, grids, scale, tolerance, most, first_step=1.0)
+        restarts = starts[:1] if in_one_piece else starts
+        steps = radau.steps(system, settings, restarts, grids, scale, tolerance, most, first_step=1.0)
         if not steps.is_complete:
             raise IntegrationError(f"{trajectory.label} needs too many steps for a mesh")
         return steps

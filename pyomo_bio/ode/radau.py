@@ -205,8 +205,8 @@ def steps(
 ) -> Steps:
     """The first `most` steps, as far as they get. `tolerance` is that of the error estimate.
 
-    Segment k has the q `settings[k]`, starts from `starts[k]`, and has a step's end at each of `stops[k]`, which run
-    from 0 to 1.
+    Segment k has the q `settings[k]`, starts from `starts[k]` if there is one, and has a step's end at each of
+    `stops[k]`, which run from 0 to 1.
     """
     rates, size = _rates(system, ()), len(scale)
     job = rates.job(rates.by_seed(()), scale, 0, tolerance)

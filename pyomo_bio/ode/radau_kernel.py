@@ -27,7 +27,7 @@ from pyomo_bio.ode.interpreter import LANES, interpret
 # grid: segment k has the fractions from `grid_starts[k]` to before `grid_starts[k + 1]`, of which the first is 0.
 # path, slopes: a row, and n rows, for each fraction. The first hold the starting values. The directions of the slopes
 #     come in packs of eight.
-# restarts: if it has rows, the states from which each segment starts.
+# restarts: the states from which the first segments start, as many as it has rows. Later ones go on from the last.
 # steps: if it has rows, each step fills one with its segment, its last fraction and the states at its three stages.
 # scale: each state's typical size. first_step: as a share of the batch.
 # The rest is memory for `march`; see `radau._Rates.job`.
@@ -288,7 +288,7 @@ def march(address: int) -> None:
         longest, wanted = _LONGEST * batch / length, step_time / length
         fraction, last_step = 0.0, math.inf
         for out in range(grid_starts[segment], grid_starts[segment + 1]):
-            if j.restarts.length and out == grid_starts[segment]:
+            if segment < j.restarts.length and out == grid_starts[segment]:
                 for i in range(n):
                     path[out, i] = matrix(j.restarts)[segment, i]
             elif out:

@@ -11,6 +11,7 @@ from pyomo_bio.native.compiler import translated
 from pyomo_bio.native.library import compiled
 from pyomo_bio.native.pointers import floats, integers, matrix, record_at
 from pyomo_bio.native.records import Record, layout
+from pyomo_bio.native.vectors import Four, four, fours
 
 JOB = layout(arrays="table counts results", integers="k", numbers="a")
 job_at = record_at(JOB)
@@ -72,3 +73,23 @@ def allocates(address: int) -> None:
 def test_what_would_differ_from_python_is_refused(function, error):
     with pytest.raises(error):
         translated(function)
+
+
+def bent(a: Four, b: float) -> Four:
+    return np.where(a < b, abs(a) * 2 - b, a / 4 + a[1] ** 2)
+
+
+def run_on_vectors(address: int) -> None:
+    job = job_at(address)
+    table = fours(job.table)
+    for row in range(len(table)):
+        table[row] += max(bent(table[row], job.a), four(0, 1, row, job.a))
+
+
+@given(a=st.floats(-3, 3), seed=st.integers(0, 99))
+def test_vectors_compute_as_numpy_does(a, seed):
+    table = np.random.default_rng(seed).normal(size=(3, 4))
+    job = Record(JOB, a=a, table=table.copy())
+    compiled(run_on_vectors)(job.address)
+    expected = [row + np.maximum(bent(row, a), [0, 1, index, a]) for index, row in enumerate(table)]
+    assert job["table"] == pytest.approx(np.array(expected), rel=1e-14, abs=1e-14)

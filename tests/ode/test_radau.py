@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from support import bolus, build
 
 import pyomo_bio as pb
@@ -14,7 +15,8 @@ from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.shooting import evaluate, linearize
 from pyomo_bio.model.profile import SymbolicProfile
 from pyomo_bio.ode import cvodes
-from pyomo_bio.ode.mesh import find_mesh
+from pyomo_bio.ode.elimination import elimination_of
+from pyomo_bio.ode.mesh import find_mesh, thinned
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE
 from pyomo_bio.optimization.operation import Operation
 
@@ -102,3 +104,61 @@ def test_an_integration_leaves_nothing_behind_for_the_next():
 
     first, _, again = slopes(3), slopes(30), slopes(3)
     assert again.tolist() == first.tolist()
+
+
+@given(seed=st.integers(0, 3))
+def test_a_large_sparse_stiff_network_agrees_with_its_matrix_exponential(seed):
+    """Its factors fill in, its pivots come out of order, and it has more directions than one vector holds."""
+    random, size = np.random.default_rng(seed), 30
+    flows = np.zeros((size, size))  # from the column's state to the row's, through a ring with short cuts
+    for source in range(size):
+        flows[[(source + 1) % size, random.integers(size)], source] = 10 ** random.uniform(-1, 4, 2)
+    matrix = flows - np.diag(flows.sum(axis=0))
+    rates = ["+".join(f"({float(row[k])!r})*x{k}" for k in np.flatnonzero(row)) for row in matrix]
+    model = build({f"x{i}": (1, rate) for i, rate in enumerate(rates)})
+    program = Program("test")
+    batch = program.trajectory(model, 2, {f"x{i}": program.variables(f"x{i}", 1.0) for i in range(11)})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(cvodes, "integrate")
+        values, slopes = linearize(program, batch.at([model[name] for name in model.states], [2]), tight=False)
+    exact = expm(2 * matrix)
+    assert values == pytest.approx(exact.sum(axis=1), rel=1e-6, abs=1e-8)
+    assert slopes == pytest.approx(exact[:, :11], abs=1e-6)
+
+
+def test_a_state_that_acts_on_all_others_is_eliminated_last():
+    pattern = np.zeros((20, 20), dtype=bool)
+    pattern[0] = pattern[:, 0] = True
+    assert elimination_of(pattern).count == 20 + 2 * 19  # taken first, it would fill all 400 entries
+
+
+def test_batches_of_one_form_share_a_layout_but_no_values():
+    model = build({"x": (0, "k*u")}, {"k": 1}, {"u": 0})
+
+    def final(switch, k, interpolation):
+        program = Program("test")
+        feed = SymbolicProfile([0, switch], ca.vertsplit(program.variables("u", [1, 3])), interpolation)
+        batch = program.trajectory(model, 4, {"u": feed, "k": k})
+        values, slopes = linearize(program, batch.at([model["x"], model["u"]], [switch / 2, 4]), tight=False)
+        return values, slopes, batch.sampler(program.symbols, program.free).numbers(program.guess)[0]
+
+    first, second, ramp = final(2, 1, "step"), final(2.1, 5, "step"), final(2, 1, "linear")
+    assert first[2] is second[2] is not ramp[2]
+    assert first[1] == pytest.approx(np.array([[1, 0], [1, 0], [2, 2], [0, 1]]))
+    assert second[1] == pytest.approx(np.array([[5 * 1.05, 0], [1, 0], [5 * 2.1, 5 * 1.9], [0, 1]]))
+    assert ramp[1] == pytest.approx(np.array([[0.75, 0.25], [0.5, 0.5], [1, 3], [0, 1]]))
+    for values, slopes, _ in (first, second, ramp):
+        assert values == pytest.approx(slopes @ [1, 3])
+
+
+@pytest.mark.parametrize(("times", "is_thinned"), [([4], True), (np.linspace(0.05, 4, 7).tolist(), False)])
+def test_a_large_mesh_is_thinned_only_as_far_as_the_readings_allow(times, is_thinned):
+    tanks = {f"c{i}": (0, f"25*({f'c{i - 1}' if i else '2'} - c{i})") for i in range(25)}
+    model, program = build(tanks), Program("test")
+    batch = program.trajectory(model, 4)
+    batch.at([model["c24"]], times, exact=False)
+    tight = batch.sampler(program.symbols, program.free)(program.guess, False, CHECK_TOLERANCE)
+    mesh = find_mesh(batch, tight, 1e-3, None)
+    thin = thinned(mesh, tight)
+    assert (thin.elements < 0.7 * mesh.elements) == is_thinned
+    assert thin.states[-1, -1] == pytest.approx(tight.values[-1], abs=3e-5)
