@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 
-import casadi as ca
 import numpy as np
 
 from pyomo_bio.arrays import Array
 from pyomo_bio.campaign.batch import Batch, Proposal
 from pyomo_bio.campaign.learner import Learner
-from pyomo_bio.campaign.outcome import outcome_rows, split_rows
-from pyomo_bio.engine.program import Program
-from pyomo_bio.engine.shooting import Shooting
+from pyomo_bio.campaign.outcome import KeptOutcome, split_rows
+from pyomo_bio.engine.shooting import Evaluation
 from pyomo_bio.errors import IntegrationError
 
 _HARMLESS = 1e-4  # a violation, as a share of the limit, that counts as none
@@ -24,6 +23,22 @@ class Probing(Learner):
     """Proposes the recommended batch, and one probe in each decision."""
 
     needs_objective = True
+    _kept: tuple[object, KeptOutcome] | None = None  # with the times of its shift
+
+    def predict(self, vector: Array) -> Array:
+        if not self.operation.path:  # the worst of a path limit needs a closer look
+            with contextlib.suppress(IntegrationError):
+                values = self._outcome(vector, False).values
+                if np.isfinite(values[0]):
+                    return values
+        return super().predict(vector)
+
+    def _outcome(self, vector: Array, derivatives: bool) -> Evaluation:
+        times = None if self.shift is None else self.shift.times
+        key = None if times is None else times.tobytes()
+        if self._kept is None or self._kept[0] != key:
+            self._kept = key, KeptOutcome(self.setup, self.estimated, times)
+        return self._kept[1](vector, list(self.parameters().values()), self.shift, derivatives)
 
     def propose(self) -> list[Proposal]:
         return [*super().propose(), *self.probes()]
@@ -77,10 +92,7 @@ class Probing(Learner):
         """Unit rows: the model's gradients of the active limits, by the scaled decisions that may move."""
         rows = [np.zeros(len(self.setup.movable))]
         if self.setup.constraints:
-            program = Program("the active limits")
-            decisions = self.operation.declare(program, vector)
-            batch = self.operation.batch(program, decisions, self.model, shift=self.shift)
-            evaluation = Shooting(program, ca.vertcat(*outcome_rows(self.setup, batch)))(program.guess, True)
+            evaluation = self._outcome(np.clip(vector, self.decisions.lower, self.decisions.upper), True)
             parts = (
                 split_rows(self.setup, part)[1:]
                 for part in (evaluation.values, evaluation.jacobian[:, self.setup.movable])

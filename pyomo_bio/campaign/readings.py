@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping
+import functools
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING
 
 import casadi as ca
@@ -14,8 +15,9 @@ from pyomo_bio.data.run import Series
 from pyomo_bio.engine.simulation import simulate
 from pyomo_bio.model.delays import delayed_inputs
 from pyomo_bio.model.expressions import CONSTANTS, TIME, Expression, to_casadi
-from pyomo_bio.model.model import Model
+from pyomo_bio.model.model import Model, system_of
 from pyomo_bio.model.profile import Profile
+from pyomo_bio.numeric import NumericFunction
 
 if TYPE_CHECKING:
     from pyomo_bio.campaign.setup import Setup
@@ -24,6 +26,9 @@ OBJECTIVE = "objective"  # a column of this name, or one named as a limit is wri
 _END = 0.02  # a reading within this share of the batch's length from its end counts as final
 _INTEGRAL_POINTS = 2000
 _NUDGE = 1e-3  # of a move: too little to shift the time of a peak
+
+# The names behind an expression; and for a count of times, its function of the time and of those names at each.
+_Translated = tuple[list[str], Callable[[int], NumericFunction]]
 
 
 class OutcomeReader:
@@ -35,7 +40,7 @@ class OutcomeReader:
         """`known` names the quantities among the readings, if they are more than the measured ones."""
         self._known = known or setup.measurements
         self._setup, self._model, self._horizon, self._readings = setup, model, horizon, readings
-        self._functions: dict[int, tuple[list[str], ca.Function]] = {}  # by the expression's id
+        self._functions: dict[int, _Translated] = {}  # by the expression's id
         self._outcome: Array | None = None
 
     def with_readings(self, readings: Mapping[str, Series]) -> OutcomeReader:
@@ -101,14 +106,16 @@ class OutcomeReader:
 
     def _at(self, expression: Expression, times: Array) -> Array:
         if id(expression) not in self._functions:
-            self._functions[id(expression)] = self._translate(expression)
+            key = str(expression), frozenset(self._readings).intersection(self._known)
+            translated = system_of(self._model).kept("outcomes", key, lambda: self._translate(expression))
+            self._functions[id(expression)] = translated
         names, function = self._functions[id(expression)]
         table = np.array([times, *(self._column(name, times) for name in names)])
-        values = function(table).full().ravel()
+        (values,) = function(len(times))(table.T.ravel())
         return np.where(np.isnan(table).any(axis=0), np.nan, values)  # min and max would hide a NaN
 
-    def _translate(self, expression: Expression) -> tuple[list[str], ca.Function]:
-        """The names that change in time and stand behind an expression, and its function of the time and of them."""
+    def _translate(self, expression: Expression) -> _Translated:
+        """It holds no value of the model, so it serves every batch that has readings of the same quantities."""
         model, symbols = self._model, {TIME: ca.SX.sym(TIME)}
 
         def lookup(name: str) -> ca.SX:
@@ -119,19 +126,21 @@ class OutcomeReader:
                     return symbols.setdefault(name, ca.SX.sym(name))
                 if name in model.definitions:
                     return to_casadi(model.definitions[name].expression, lookup)
-                if name not in model.states and not isinstance(model.value_of(name), Profile):
+                if name not in model.states and not isinstance(model.value_of(name), float | Profile):
                     return to_casadi(model.value_of(name), lookup)
             return symbols.setdefault(name, ca.SX.sym(name))
 
         result = to_casadi(expression, lookup)
-        return list(symbols)[1:], ca.Function("read", [ca.vertcat(*symbols.values())], [result])
+        function = ca.Function("read", [ca.vertcat(*symbols.values())], [ca.densify(result)])
+        return list(symbols)[1:], functools.lru_cache(lambda count: NumericFunction(function.map(count)))
 
     def _column(self, name: str, times: Array) -> Array:
         if name in self._readings and name in self._known:
             return self._interpolated(self._readings[name], times)
         if name in delayed_inputs(self._model):
             return simulate(self._model, max(self._horizon, times.max()), times=times)[name]
-        return np.full(len(times), np.nan) if name in self._model.states else self._model.value_of(name)(times)
+        value = np.nan if name in self._model.states else self._model.value_of(name)
+        return value(times) if isinstance(value, Profile) else np.full(len(times), value)
 
     def _interpolated(self, series: Series, times: Array) -> Array:
         values = np.interp(times, series.times, series.values)

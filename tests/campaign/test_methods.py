@@ -13,6 +13,7 @@ from pyomo_bio.campaign.learner import divergence
 from pyomo_bio.campaign.plant import SimulatedPlant
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.campaign.status import Request
+from pyomo_bio.ode.trajectory import Shift
 
 # The plant earns u - u^3/3, best at 1. The model a u - u^2 is best at a/2, and fits at a = 1 + u - u^2/3.
 PLANT = build({"P": (0, "u - u^3/3")}, inputs={"u": 0.5})
@@ -200,3 +201,13 @@ def test_a_comparison_scores_what_the_campaigns_did():
 def test_bad_options_are_named(keywords, message):
     with pytest.raises(pb.InputError, match=message):
         run(**keywords)
+
+
+def test_a_kept_program_predicts_with_the_present_parameters_and_shift():
+    keywords = PROBLEM | {"method": "gradient-correction", "terminal": ["P + u <= 5"]}
+    learner = METHODS["gradient-correction"](Setup(MODEL, 0, keywords))
+    for a, times, shifts in [(1.5, None, 0), (2, [0, 1], [0, 0.25]), (3, [0, 1], [1, 0.5]), (1, [0, 2], [0, 0.5])]:
+        learner.model = MODEL.with_values(a=a)
+        learner.shift = times and Shift(np.array(times, dtype=float), np.array(shifts, dtype=float)[:, None])
+        earned = 0.8 * a - 0.64 - (np.interp(1, times, shifts) if times else 0)
+        assert learner.predict(np.array([0.8])) == pytest.approx([earned, earned + 0.8])
