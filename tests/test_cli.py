@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -24,8 +25,12 @@ def test_simulate_gives_the_bolus_in_closed_form():
 def test_a_new_study_fits_optimizes_and_writes_its_files(tmp_path):
     assert cli("new", "mine.toml", cwd=tmp_path).returncode == 0
     assert cli("new", "mine.toml", cwd=tmp_path).returncode == 2
-    done = cli("optimize", "mine.toml", "--out", "out", "--set", "runs[1].name==HYPERLINK([red]$x^$)", cwd=tmp_path)
+    name, listing_imports = "runs[1].name==HYPERLINK([red]$x^$)", {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
+    done = cli("optimize", "mine.toml", "--out", "out", "--set", name, cwd=tmp_path, env=listing_imports)
     assert done.returncode == 0, done.stderr
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "matplotlib.figure" in imported
+    assert not imported & {"scipy.stats", "matplotlib.pyplot", "pyomo.environ"}  # slow, and of no use here
     assert "Best operation of mine" in done.stdout
     result = json.loads((tmp_path / "out/result.json").read_text())
     assert result["fit"]["parameters"]["mu_max"]["value"] == pytest.approx(0.32, rel=0.03)

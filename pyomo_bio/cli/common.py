@@ -124,10 +124,23 @@ def exit_status(as_json: bool = False) -> Iterator[None]:
         raise typer.Exit(_INTERRUPTED if stopped else 2 if isinstance(error, InputError) else 1) from None
 
 
+def _spare_unused_imports() -> None:
+    """Once SciPy or Matplotlib is imported, Pyomo imports `scipy.stats` or pyplot too, which few commands use.
+
+    That takes a third of a command's start. Without the hook for these two, Pyomo imports them when it needs them.
+    """
+    from pyomo.common import dependencies
+
+    hooks = getattr(getattr(dependencies, "DeferredImportCallbackFinder", None), "_callbacks", {})
+    for name in ("scipy", "matplotlib"):
+        hooks.pop(name, None)
+
+
 def _deliver(make: Callable[[], Report], context: Context) -> None:
     """Do the work, then print its report and write its files."""
     out = context.out
     with exit_status(context.as_json):
+        _spare_unused_imports()
         from pyomo_bio.report import console, files
 
         progress.show_without_terminal()

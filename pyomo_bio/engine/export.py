@@ -12,8 +12,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pyomo.repn.plugins.nl_writer import NLWriter
-
 from pyomo_bio.arrays import Array
 from pyomo_bio.engine.collocation import Collocation
 from pyomo_bio.engine.shooting_nlp import ShootingNlp
@@ -67,6 +65,8 @@ def write(nlp: ShootingNlp, z: Array, elements: int | None) -> None:
         raise InputError(f"more than {MAX_FILES} programs were solved; export a shorter task")
     if any(isinstance(trajectory, FromSteadyState) for trajectory in program.trajectories):
         raise InputError("a steady state has no place on a fixed mesh, so it cannot be written as an NL file")
+    from pyomo.repn.plugins.nl_writer import NLWriter  # late, since every solve imports this module
+
     point = nlp.evaluate(z, derivatives=True)
     meshes = [
         find_mesh(trajectory, samples, _MESH_TOLERANCE, elements)

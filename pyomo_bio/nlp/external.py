@@ -15,7 +15,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from pyomo_bio.errors import InputError, SolveError, unknown
@@ -60,6 +59,8 @@ def solve_nlp(model: Any, options: SolverOptions, seconds: float) -> NlpResult:
     """Solve with the chosen solver, and leave the last point in the model's variables."""
     if options.name == BUILT_IN:
         return solve_with_ipopt(model, settings_of(options), seconds)
+    import pyomo.environ as pyo  # late in all of this module, since it is slow and the built-in IPOPT needs none of it
+
     # Few solvers read scaling factors, so each gets a scaled copy.
     scaling = pyo.TransformationFactory("core.scale_model")
     scaled = scaling.create_using(model, rename=False)
@@ -80,6 +81,8 @@ def require(options: SolverOptions) -> None:
 
 def probe(options: SolverOptions) -> NlpResult:
     """Solve a small problem whose answer is known: the point of the unit circle that is nearest to (3, 4)."""
+    import pyomo.environ as pyo
+
     model = pyo.ConcreteModel("probe")
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     model.x = pyo.Var([0, 1], bounds=(0, 2), initialize=0.7)
@@ -110,6 +113,8 @@ def settings_of(options: SolverOptions) -> dict[str, Any]:
 
 
 def _create(name: str) -> Any:
+    import pyomo.environ as pyo
+
     path = executable(name)
     if path and Path(path).parent == idaes_folder():
         _find_libraries_in(Path(path).parent)
@@ -147,6 +152,8 @@ def _pyomo_log() -> Iterator[io.StringIO]:
 
 
 def _run(model: Any, options: SolverOptions, seconds: float) -> NlpResult:
+    import pyomo.environ as pyo
+
     name, settings = options.name, settings_of(options)
     with _pyomo_log() as log:
         solver = _create(name)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyomo_bio import progress
+from pyomo_bio import plotting, progress
 from pyomo_bio.arrays import plain
 from pyomo_bio.errors import InputError
 from pyomo_bio.report.report import Report
@@ -93,6 +93,7 @@ def _png(figure: Figure) -> bytes:
 
     buffer = io.BytesIO()
     figure.set_dpi(_DOTS_PER_INCH)
+    plotting.lay_out_plain(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables beside the figure show such a name in full
         FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would lay the figure out and draw it twice
