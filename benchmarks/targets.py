@@ -260,10 +260,11 @@ def scaling(_: argparse.Namespace) -> Iterator[Target]:
         rows.append(
             [f"{size} and {10 * size} {kind}", f"{time_1:.2f}, {time_10:.2f}", f"{memory_1:.1f}, {memory_10:.1f}"]
         )
-        slower, larger = time_10 / time_1, max(memory_10, 1.0) / max(memory_1, 1.0)  # below 1 MB is noise
+        slower, larger = time_10 / time_1, memory_10 / memory_1
         target = f"Time and memory at most 12 times greater at ten times the {kind}"
-        targets.append((target, f"time {slower:.1f} times, memory {larger:.1f} times", slower <= 12 and larger <= 12))
-    table(["Sizes", "CPU s", "Added MB"], rows)
+        is_met = None if math.isnan(larger) else slower <= 12 and larger <= 12
+        targets.append((target, f"time {slower:.1f} times, memory {larger:.1f} times", is_met))
+    table(["Sizes", "CPU s", "Peak MB"], rows)
     yield from targets
 
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-import ctypes
-import gc
 import math
 import multiprocessing
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -50,26 +48,31 @@ def _states(count: int) -> Callable[[], Any]:
 CASES = {"stages": (_stages, 15), "runs": (_runs, 2), "states": (_states, 4)}
 
 
-def _peak_megabytes() -> float:
-    """Linux only. getrusage would carry over the parent's peak."""
-    status = Path("/proc/self/status")
-    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024 if status.exists() else math.nan
+def _held_megabytes(work: Callable[[], Any]) -> float:
+    """The most that the work has allocated at one time, in Python and in the solvers' libraries alike.
+
+    The resident size would not do: a small case lives in memory that was freed before, and seems to need none.
+    """
+    try:
+        import memray
+    except ImportError:  # it has no version for Windows
+        return math.nan
+    with tempfile.TemporaryDirectory() as folder:
+        path, summed = Path(folder, "allocations"), memray.FileFormat.AGGREGATED_ALLOCATIONS
+        with memray.Tracker(path, trace_python_allocators=True, file_format=summed):
+            work()
+        return memray.FileReader(path).metadata.peak_memory / 2**20
 
 
 def _measure(kind: str, size: int) -> tuple[float, float]:
     prepare = CASES[kind][0]
-    prepare(2)()  # pays for the imports
-    work = prepare(size)
-    gc.collect()
-    with contextlib.suppress(OSError, AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)  # or a small case would live in what the first one freed, and add nothing
-        Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
-    memory, started = _peak_megabytes(), time.process_time()
+    prepare(size)()  # pays for the imports, and compiles the model's kernels if the cache lacks them
+    work, started = prepare(size), time.process_time()  # a new model, so that nothing derived from it is used twice
     work()
-    return time.process_time() - started, _peak_megabytes() - memory
+    return time.process_time() - started, _held_megabytes(prepare(size))
 
 
 def measure(kind: str, size: int) -> tuple[float, float]:
-    """CPU seconds with default settings, and the megabytes that the solve adds to the process's peak."""
+    """CPU seconds and megabytes with default settings. Those are NaN where Memray is not installed."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, kind, size).result()
