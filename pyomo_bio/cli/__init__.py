@@ -25,7 +25,8 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-def build_app() -> typer.Typer:
+def build_app(wanted: str = "") -> typer.Typer:
+    """With all commands; or, if that is the name of one, with the `wanted` one alone, which starts sooner."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
     @app.callback()
@@ -40,7 +41,7 @@ def build_app() -> typer.Typer:
         """
 
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in sorted(names, key=lambda name: (*_FIRST, name).index(name)):
+    for name in [wanted] if wanted in names else sorted(names, key=lambda name: (*_FIRST, name).index(name)):
         importlib.import_module(f"{commands.__name__}.{name}").register(app)
     return app
 
@@ -49,9 +50,9 @@ def main() -> None:
     # This spares starting the threads that `blas.one_thread` would leave idle.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports and Pyomo models make millions of long-lived objects, which frequent collections only scan.
-    gc.set_threshold(100_000)
+    gc.set_threshold(700_000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # on Windows, redirected output is in a code page that lacks Greek
             stream.reconfigure(errors="backslashreplace")
-    build_app()(prog_name="pyomo-bio")
+    build_app("".join(sys.argv[1:2]))(prog_name="pyomo-bio")

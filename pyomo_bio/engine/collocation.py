@@ -13,7 +13,7 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.collocated_batch import CollocatedBatch
 from pyomo_bio.engine.equations import Equations, Operands
 from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
-from pyomo_bio.numeric import numeric
+from pyomo_bio.numeric import NumericFunction, numeric
 from pyomo_bio.ode.mesh import Mesh
 from pyomo_bio.ode.trajectory import Restarts
 
@@ -46,9 +46,8 @@ class Collocation:
         self._reads = [batch.interpolation() for batch in self.batches]
         cost = program.cost + ca.sumsqr(program.residuals * ca.DM(nlp.weights))
         function, operands = self._of_variables(cost)
-        self._cost = numeric(function.sx_in(), [function(*function.sx_in())]), operands
+        self._cost = NumericFunction(function), operands
         equations.minimize(function, operands, objective_size or abs(self.objective()) or 1.0)
-        self._add_pull()
         excess = ca.vertcat(ca.SX(0, 1), *(item.excess for item in program.constraints))
         # A row without a free variable would cost IPOPT a degree of freedom.
         variables = ca.vertcat(program.symbols[free.tolist(), 0], program.sample_symbols())
@@ -62,7 +61,8 @@ class Collocation:
         if equations.smoothing is not None:
             equations.values[equations.smoothing] = _SMOOTHING
 
-    def _add_pull(self) -> None:
+    def add_pull(self) -> None:
+        """Add the variables and the term that `pull` sets. Few solves need them."""
         nlp, equations, z = self.nlp, self.equations, self._z[self.nlp.free]
         self._centre = equations.variables("centre", nlp.free.tolist(), z.values, 1.0, (z.values, z.values))
         self._weight = equations.variables("pull", [0], np.zeros(1), 1.0, (0.0, 0.0))

@@ -17,6 +17,7 @@ from pyomo_bio.options import BUILT_IN, SolverOptions
 _SMOOTHINGS = (1e-2, 7e-3, 1e-3, 1e-4, 1e-5, 1e-6)  # the first step is short, since there is no trend to follow yet
 # From the search's optimum IPOPT needs a few iterations. If it takes more, it is adrift, and a pull does better.
 _FROM_NEARBY = {"max_iter": 15}
+_BUILT_IN_SETTINGS = {"min_refinement_steps": 0}  # a linear solve is refined only where its residual asks for that
 _PULL = 0.2  # shared among the variables: the curvature, in natural steps, that is added around the start
 _SHORT_MOVE = 0.01  # in natural steps. The pull then hides a gradient far below that which the search calls zero.
 _PULLS = 3
@@ -41,7 +42,10 @@ def solve_from_nearby(collocation: Collocation, options: SolverOptions) -> NlpRe
     if solver.run(_FROM_NEARBY if options.preset == SolverOptions.preset else {}).converged:
         return solver.outcome
     # Where the objective is flat, Newton's steps have no end. A pull towards the start gives them one.
-    equations.values = start.copy()
+    equations.values = start
+    collocation.add_pull()
+    solver.restate()
+    start = equations.values.copy()
     if _pulled(collocation, solver) or equations.smoothing is None:
         return solver.outcome
     # An optimum may lie on a kink. It is found by rounding the kinks off, less and less.
@@ -83,10 +87,15 @@ class _Solver:
     """The built-in IPOPT works on the mapped equations. Any other solver gets the whole Pyomo model."""
 
     def __init__(self, collocation: Collocation, options: SolverOptions) -> None:
-        self._equations, self._budget, self._options = collocation.equations, collocation.nlp.budget, options
-        self._nlp = self._equations.for_ipopt() if options.name == BUILT_IN else None
-        self._pyomo = None if self._nlp else collocation.as_pyomo()
+        self._collocation, self._options = collocation, options
+        self._equations, self._budget = collocation.equations, collocation.nlp.budget
         self.outcome = NlpResult(False, "", 0, "")  # of the last run, with the iterations of all
+        self.restate()
+
+    def restate(self) -> None:
+        """Take the equations as they are now."""
+        self._nlp = self._equations.for_ipopt() if self._options.name == BUILT_IN else None
+        self._pyomo = None if self._nlp else self._collocation.as_pyomo()
 
     def run(self, settings: Mapping[str, Any] | None = None) -> NlpResult:
         """`settings` of IPOPT replace the preset's, but not the user's own."""
@@ -96,7 +105,8 @@ class _Solver:
         if nlp:
             nlp.start, fixed = equations.values / nlp.scale, nlp.lower == nlp.upper
             nlp.lower[fixed] = nlp.upper[fixed] = nlp.start[fixed]
-            last = ipopt.run(nlp, {**external.settings_of(options), "max_wall_time": max(self._budget.left, 1e-3)})
+            limit = {"max_wall_time": max(self._budget.left, 1e-3)}
+            last = ipopt.run(nlp, {**_BUILT_IN_SETTINGS, **external.settings_of(options), **limit})
             equations.values, outcome = last.x * nlp.scale, last.result
         else:
             assert self._pyomo

@@ -10,6 +10,7 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.candidates import PATH_ROUNDS, Candidate, with_peaks
 from pyomo_bio.engine.collocation import Collocation
 from pyomo_bio.engine.continuation import solve_from_nearby
+from pyomo_bio.engine.first_mesh import MESH_TOLERANCES, first_meshes
 from pyomo_bio.engine.local import descend
 from pyomo_bio.engine.program import TIE
 from pyomo_bio.engine.shooting_nlp import Point, ShootingNlp
@@ -17,12 +18,10 @@ from pyomo_bio.engine.solution import PhaseLog
 from pyomo_bio.engine.verification import verify
 from pyomo_bio.errors import IntegrationError
 from pyomo_bio.nlp.diagnosis import diagnose
-from pyomo_bio.ode.mesh import Mesh, find_mesh, thinned
+from pyomo_bio.ode.mesh import Mesh, find_mesh
 from pyomo_bio.ode.steady import FromSteadyState
 from pyomo_bio.options import MAX_ELEMENTS, SolverOptions
 
-# Of the integrator's error estimate, which is of lower order than the method: the first leaves gaps near 1e-6.
-MESH_TOLERANCES = (1e-3, 2e-5, 3e-7)
 BEFORE_COLLOCATION = 1e-7  # the search's precision. Newton's method finishes sooner from there than it would.
 _FAR_OUTSIDE = 1e-3  # of a limit's scale. From further out, IPOPT with its small barrier often strays.
 _HOPELESS_GAP = 0.01  # one so wide that a finer mesh does not halve is the process's own instability
@@ -50,12 +49,13 @@ def obstacle(nlp: ShootingNlp) -> str:
 
 def meshes_at(nlp: ShootingNlp, point: Point, tolerance: float, elements: int | None) -> list[Mesh] | Setback:
     try:
-        pairs = zip(nlp.program.trajectories, point.samples, strict=True)
-        meshes = [find_mesh(trajectory, samples, tolerance, elements) for trajectory, samples in pairs]
+        if tolerance == MESH_TOLERANCES[0] and not elements:
+            meshes = first_meshes(nlp, point)
+        else:
+            pairs = zip(nlp.program.trajectories, point.samples, strict=True)
+            meshes = [find_mesh(trajectory, samples, tolerance, elements) for trajectory, samples in pairs]
     except IntegrationError:
         return Setback("the integrator's steps are too many for a mesh")
-    if tolerance == MESH_TOLERANCES[0] and not elements:
-        meshes = list(map(thinned, meshes, point.samples))
     count = sum(mesh.elements for mesh in meshes)
     return (
         meshes if count <= MAX_ELEMENTS else Setback(f"a mesh needs {count} elements, past the limit of {MAX_ELEMENTS}")

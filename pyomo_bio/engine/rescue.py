@@ -14,7 +14,8 @@ from pyomo_bio.arrays import Array
 from pyomo_bio.engine.candidates import Candidate
 from pyomo_bio.engine.collocation import Collocation
 from pyomo_bio.engine.continuation import solve_from_afar
-from pyomo_bio.engine.refinement import MESH_TOLERANCES, Setback, collocate, meshes_at, obstacle
+from pyomo_bio.engine.first_mesh import MESH_TOLERANCES
+from pyomo_bio.engine.refinement import Setback, collocate, meshes_at, obstacle
 from pyomo_bio.engine.shooting_nlp import LEAST_SIZE, ShootingNlp
 from pyomo_bio.engine.solution import PhaseLog
 from pyomo_bio.errors import IntegrationError

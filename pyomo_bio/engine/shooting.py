@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -82,6 +83,10 @@ class Shooting:
     def use_cvodes_only(self) -> None:
         for sampler in self.samplers:
             sampler.quick = False
+
+    def values_from(self, z: Array, reads: Sequence[Array]) -> Array:
+        """The outputs, if each trajectory gave these values (times, states + inputs)."""
+        return self._outputs.values(np.concatenate([z, *(values.ravel() for values in reads)]))[0]
 
     def __call__(self, z: Array, derivatives: bool = False, tolerance: float = SEARCH_TOLERANCE) -> Evaluation:
         samples = [sampler(z, derivatives, tolerance) for sampler in self.samplers]

@@ -6,7 +6,7 @@ scatter the results. That is many times faster than differentiating the whole mo
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import casadi as ca
@@ -80,17 +80,15 @@ class SparseNlp:
 def _assembled(rows: Rows, x: ca.MX, scale: Array, multipliers: ca.MX, hessian: _Entries) -> tuple[ca.MX, ca.MX]:
     """The rows' values and Jacobian at the scaled variables `x`. Their curvature is added to `hessian`."""
     values, jacobian, height = _Entries(), _Entries(), len(rows.offset)
-    physical = x * _numbers(scale)
+    physical = _product(x, _constant(scale))
     if rows.linear:
         at, columns, factors = np.array(rows.linear).T
         at, columns = at.astype(int), columns.astype(int)
         values.add(at, 0 * at, factors, physical[columns.tolist()])
         jacobian.add(at, columns, factors * scale[columns], ca.MX.ones(len(at)))
-    for terms in rows.terms:
+    for terms in _merged(rows.terms):
         function, count = terms.function, len(terms.columns)
-        arguments = _taken(physical, terms.columns), ca.reshape(_numbers(terms.constants), -1, count)
-        if not terms.constants.size:
-            arguments = arguments[0], ca.DM(0, count)
+        arguments = _taken(physical, terms.columns), _constant(terms.constants)
         values.add(terms.rows, 0 * terms.rows, terms.factors, function.values.map(count)(*arguments))
         outputs, slots = function.jacobian_places
         if len(slots):
@@ -99,24 +97,44 @@ def _assembled(rows: Rows, x: ca.MX, scale: Array, multipliers: ca.MX, hessian: 
             jacobian.add(terms.rows[:, outputs], used, terms.factors[:, outputs] * scale[used], nonzeros)
         a, b = (terms.columns[:, slots] for slots in function.hessian_places)
         if a.size:
-            weights = _taken(multipliers, terms.rows) * ca.reshape(_numbers(terms.factors), -1, count)
+            weights = _product(_taken(multipliers, terms.rows), _constant(terms.factors))
             # Two slots may hold one variable. Their entry above the diagonal then stands for the one below it too.
             twice = 1 + ((a == b) & np.not_equal(*function.hessian_places))
             nonzeros = function.hessian.map(count)(*arguments, weights)
             hessian.add(np.minimum(a, b), np.maximum(a, b), twice * scale[a] * scale[b], nonzeros)
     total = ca.densify(values.matrix((height, 1)))
     if any(rows.offset):
-        total += _numbers(np.array(rows.offset))
+        total += _constant(np.array(rows.offset))
     return total, jacobian.matrix((height, len(scale)))
 
 
-def _numbers(array: Array) -> ca.DM:
-    return ca.DM(array.ravel().tolist())  # CasADi reads a list several times as fast as an array
+def _merged(all_terms: Sequence[Terms]) -> Iterator[Terms]:
+    """One for each function, such as that of the elements of all a fit's runs. Each takes milliseconds to assemble."""
+    by_function: dict[Differentiated, list[Terms]] = {}
+    for terms in all_terms:
+        by_function.setdefault(terms.function, []).append(terms)
+    for function, same in by_function.items():
+        arrays = ((terms.columns, terms.constants, terms.rows, terms.factors) for terms in same)
+        yield Terms(function, *map(np.concatenate, zip(*arrays, strict=True)))
+
+
+def _constant(array: Array) -> ca.MX:
+    """A vector as a column, or an array (count, slots) as a matrix (slots, count)."""
+    if not array.size:
+        return ca.MX(*(*array.shape[::-1], 1)[:2])
+    entries = ca.MX(array.ravel().tolist())  # CasADi reads a list several times as fast as an array
+    return entries if array.ndim == 1 else ca.MX(ca.Sparsity.dense(*array.shape[::-1]), entries)
+
+
+def _product(first: ca.MX, second: ca.MX) -> ca.MX:
+    return ca.MX.binary(ca.OP_MUL, first, second)  # Python's operator takes seven times as long to find it
 
 
 def _taken(vector: ca.MX, indices: Array) -> ca.MX:
     """For indices (count, slots), the entries as a matrix (slots, count)."""
-    return ca.reshape(vector.nz[indices.ravel().tolist()], *indices.shape[::-1])
+    if not indices.size:
+        return ca.MX(*indices.shape[::-1])
+    return ca.MX(ca.Sparsity.dense(*indices.shape[::-1]), vector.nz[indices.ravel().tolist()])
 
 
 class _Entries:
@@ -135,10 +153,11 @@ class _Entries:
         places, target = np.unique(np.concatenate(columns) * shape[0] + np.concatenate(rows), return_inverse=True)
         starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
         sparsity = ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
-        return ca.MX(sparsity, ca.densify(_gathering(target, weights) @ ca.vertcat(*values)))
+        entries = ca.vertcat(*values) if len(values) > 1 else values[0]
+        return ca.MX(sparsity, ca.mac(_gathering(target, weights), entries, ca.MX.zeros(len(places))))
 
 
-def _gathering(target: Array, weights: Sequence[Array]) -> ca.DM:
+def _gathering(target: Array, weights: Sequence[Array]) -> ca.MX:
     """The matrix that adds each entry, with its weight, to its place in `target`."""
     sparsity = ca.Sparsity(int(target.max()) + 1, len(target), list(range(len(target) + 1)), target.tolist())
-    return ca.DM(sparsity, _numbers(np.concatenate(weights)))
+    return ca.MX(sparsity, _constant(np.concatenate(weights)))

@@ -26,9 +26,6 @@ NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])  # of Radau IIA
 _CORNERS = np.append(0.0, NODES)
 _LAGRANGE = np.linalg.inv(np.vander(_CORNERS))  # from the powers of a position in an element to its corners' weights
 _ON_CORNER = 1e-9
-_LARGE = 3000  # variables. From about here on, IPOPT's factorizations take longer than all else in a solve.
-_THIN = 1e-2  # the tolerance of a thinned mesh, which about halves its elements
-_THIN_ERROR = 1e-5  # of a state's peak: a tenth of the gap that passes the check
 _SLIVER = 1e-7  # samples closer than this share of a segment share one edge
 
 
@@ -74,23 +71,15 @@ class Mesh:
         weights[np.abs(weights) < _ON_CORNER] = 0.0
         return element, weights
 
+    def read_states(self) -> Array:
+        """(times, states): what the program would read from this mesh. It must have been found in one piece."""
+        corners = np.concatenate([np.vstack([self.initial, self.states[:-1, -1]])[:, None], self.states], axis=1)
+        element, weights = self.reads()
+        return np.asarray(np.einsum("tc,tcs->ts", weights, corners[element]))
 
-def thinned(mesh: Mesh, samples: Samples) -> Mesh:
-    """In place of a large mesh, one of longer elements, if it still agrees with all that is read from the batch.
 
-    Steps keep each state accurate at every moment, but many of their errors have died away before anything is read.
-    """
-    has_jumps = any(mesh.layout.segments.events) or mesh.firings or mesh.trajectory.restarts
-    if mesh.states.size < _LARGE or has_jumps:
-        return mesh
-    try:
-        thin = find_mesh(mesh.trajectory, samples, _THIN, None, in_one_piece=True)
-    except IntegrationError:
-        return mesh
-    corners = np.concatenate([np.vstack([thin.initial, thin.states[:-1, -1]])[:, None], thin.states], axis=1)
-    element, weights = thin.reads()
-    errors = np.einsum("tc,tcs->ts", weights, corners[element]) - samples.values[:, : len(samples.peaks)]
-    return thin if (np.abs(errors) <= _THIN_ERROR * samples.peaks).all() else mesh
+def has_jumps(trajectory: Trajectory, samples: Samples) -> bool:
+    return bool(any(samples.layout.segments.events) or samples.firings or trajectory.restarts)
 
 
 def find_mesh(
@@ -98,7 +87,7 @@ def find_mesh(
 ) -> Mesh:
     """Every step becomes an element, and sample times are edges. `elements` asks for an even mesh instead.
 
-    in_one_piece: each segment goes on from the last one's steps, and not from the samples. No event may lie between.
+    in_one_piece: each segment goes on from the last one's steps, and not from the samples. Not if it `has_jumps`.
     """
     system, stops = trajectory.recipe.system, _stops(trajectory, samples.layout)
     edges = _even(stops, samples.settings, elements) if elements else stops

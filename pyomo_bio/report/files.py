@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DOTS_PER_INCH = 130
+_COMPRESSION = 3  # of zlib. Its usual 6 takes twice as long, for little less.
 _MAX_SHEET_CELLS = 100_000  # a workbook is slow to write, and the CSV has every row
 
 
@@ -96,7 +97,8 @@ def _png(figure: Figure) -> bytes:
     plotting.lay_out_plain(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables beside the figure show such a name in full
-        FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would lay the figure out and draw it twice
+        # `savefig` would lay the figure out and draw it twice.
+        FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": _COMPRESSION})
     return buffer.getvalue()
 
 

@@ -9,10 +9,12 @@ from support import ONE_START, build, run_of
 
 import pyomo_bio as pb
 from pyomo_bio.engine.collocation import Collocation
-from pyomo_bio.engine.program import GAP_TOLERANCE
+from pyomo_bio.engine.first_mesh import first_meshes
+from pyomo_bio.engine.program import GAP_TOLERANCE, Program
 from pyomo_bio.engine.refinement import meshes_at
 from pyomo_bio.engine.shooting_nlp import ShootingNlp
 from pyomo_bio.nlp.translate import Nlp
+from pyomo_bio.ode.mesh import find_mesh
 from pyomo_bio.optimization.operation import Operation
 from pyomo_bio.options import Budget
 
@@ -42,6 +44,7 @@ def test_the_mapped_equations_hold_on_the_integrated_course_and_have_exact_deriv
     (batch,) = collocation.batches
     assert batch.mesh.switches and batch.mesh.firings
     assert collocation.objective() == pytest.approx(point.objective, rel=1e-4)
+    collocation.add_pull()
     collocation.pull(0.3)
     collocation.equations.values[collocation.equations.smoothing] = 0.01
     nlp = collocation.equations.for_ipopt()
@@ -140,3 +143,27 @@ def test_a_fit_through_kinks_is_collocations_own():
     fit = pb.fit(model, run_of(times, X=readings), ["mu", "most"])
     assert fit.verification.method == "collocation"
     assert [item.value for item in fit.parameters.values()] == pytest.approx([0.8, 2], rel=1e-5)
+
+
+@pytest.mark.parametrize(("times", "is_thinned"), [([4], True), (np.linspace(0.05, 4, 7).tolist(), False)])
+def test_a_large_mesh_is_thinned_only_as_far_as_the_readings_allow(times, is_thinned):
+    model = build({f"c{i}": (0, f"25*({f'c{i - 1}' if i else '2'} - c{i})") for i in range(25)})
+    program = Program("test")
+    batch = program.trajectory(model, 4)
+    program.minimize(ca.sum2(batch.at([model["c24"]], times, exact=False)))
+    nlp = ShootingNlp(program, Budget("test", 60))
+    point = nlp.evaluate(program.guess)
+    (mesh,) = first_meshes(nlp, point)
+    assert (mesh.elements < 0.7 * find_mesh(batch, point.samples[0], 1e-3, None).elements) == is_thinned
+    assert mesh.states[-1, -1] == pytest.approx(np.full(25, 2.0), abs=3e-5)
+
+
+def test_a_close_fit_gets_a_fine_enough_mesh_at_once():
+    """A small sum of squares magnifies the mesh's error, so the usual mesh would fail the check."""
+    times = np.array([1.0, 2, 3, 4])
+    run = run_of(times, X=np.exp(2 * times) * (1 + 1e-3 * np.array([1, -1, 1, -1])))
+    noise = {"X": pb.Measurement(relative=1e-3)}
+    model = build({"X": (1, "mu*X")}, {"mu": 1.8})
+    fitted = pb.fit(model, [run], ["mu"], measurements=noise, solver=ONE_START)
+    assert [phase.name for phase in fitted.verification.phases] == ["search", "collocation", "check"]
+    assert fitted.verification.method == "collocation"

@@ -16,7 +16,7 @@ from pyomo_bio.engine.shooting import evaluate, linearize
 from pyomo_bio.model.profile import SymbolicProfile
 from pyomo_bio.ode import cvodes
 from pyomo_bio.ode.elimination import elimination_of
-from pyomo_bio.ode.mesh import find_mesh, thinned
+from pyomo_bio.ode.mesh import find_mesh
 from pyomo_bio.ode.sampler import CHECK_TOLERANCE
 from pyomo_bio.optimization.operation import Operation
 
@@ -149,16 +149,3 @@ def test_batches_of_one_form_share_a_layout_but_no_values():
     assert ramp[1] == pytest.approx(np.array([[0.75, 0.25], [0.5, 0.5], [1, 3], [0, 1]]))
     for values, slopes, _ in (first, second, ramp):
         assert values == pytest.approx(slopes @ [1, 3])
-
-
-@pytest.mark.parametrize(("times", "is_thinned"), [([4], True), (np.linspace(0.05, 4, 7).tolist(), False)])
-def test_a_large_mesh_is_thinned_only_as_far_as_the_readings_allow(times, is_thinned):
-    tanks = {f"c{i}": (0, f"25*({f'c{i - 1}' if i else '2'} - c{i})") for i in range(25)}
-    model, program = build(tanks), Program("test")
-    batch = program.trajectory(model, 4)
-    batch.at([model["c24"]], times, exact=False)
-    tight = batch.sampler(program.symbols, program.free)(program.guess, False, CHECK_TOLERANCE)
-    mesh = find_mesh(batch, tight, 1e-3, None)
-    thin = thinned(mesh, tight)
-    assert (thin.elements < 0.7 * mesh.elements) == is_thinned
-    assert thin.states[-1, -1] == pytest.approx(tight.values[-1], abs=3e-5)
