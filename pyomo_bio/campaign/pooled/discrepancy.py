@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import pyomo.core as pyo
 
 from pyomo_bio.campaign.pooled import structure
-from pyomo_bio.campaign.pooled.features import Feature, Range, add_features
+from pyomo_bio.campaign.pooled.features import Feature, Range, add_features, duration_of
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.model.expressions import Expression, substitute
 from pyomo_bio.model.model import Model
@@ -61,7 +61,7 @@ class Discrepancy:
                 own = [None, *features] if name in kinetic[:MOST_CORRECTED] else [None]
                 if structure.names_in_rates(given, [name]).isdisjoint(free):
                     rate = rate * self._factor("gain", name, own)
-                rate = rate + model[name] * self._sum("specific", name, own) / setup.decisions.horizon
+                rate = rate + model[name] * self._sum("specific", name, own) / duration_of(setup, ranges)
             model.rate(name, rate)
 
     def _vary_parameters(self, setup: Setup, free: Sequence[str], features: list[Feature]) -> dict[str, Expression]:

@@ -66,7 +66,7 @@ def add_features(
 ) -> list[Feature]:
     """Declare the features in `model`. `ranges` has the states and the definitions that serve as sources."""
     features: list[Feature] = []
-    horizon = setup.decisions.horizon
+    duration = duration_of(setup, ranges)
 
     def add(kind: str, source: str, seen: Range, levels_off: bool = False) -> None:
         feature = Feature(f"{prefix}{kind}_{source}", kind, source, seen, levels_off)
@@ -75,11 +75,13 @@ def add_features(
         if kind == "exposure":  # it reaches about 1 in a batch that is spent in the middle of the range
             dose = 2 * (value + _MIDDLE_LEVEL) if levels_off else 2 * (model[source] - seen.low) / seen.span
             # Damage grows faster than its cause. The plain integral of a rate would also be much like a state.
-            model.rate(model.state(feature.name, 0.0), (dose if source in model.states else dose**2) / horizon)
+            model.rate(model.state(feature.name, 0.0), (dose if source in model.states else dose**2) / duration)
         else:
             model.define(feature.name, value)
 
     for name, seen in ranges.items():
+        if name == TIME:
+            continue
         add("level", name, seen, levels_off=True)
         if name in model.definitions:  # a threshold, such as that of overflow, needs the curvature
             add("square", name, seen, levels_off=True)
@@ -91,8 +93,13 @@ def add_features(
         add("square", name, seen)  # for an optimum of temperature, pH or light
         if EXPOSURES and name not in fed:
             add("exposure", name, seen)
-    add("level", TIME, Range(0.0, horizon))
+    add("level", TIME, Range(0.0, duration))
     return features
+
+
+def duration_of(setup: Setup, ranges: Mapping[str, Range]) -> float:
+    """The time over which a weight of 1 has its effect: the planned length, or that of longer runs from before."""
+    return ranges[TIME].span if TIME in ranges else setup.decisions.horizon
 
 
 def ranges_of(setup: Setup, free: Collection[str], batches: Sequence[Batch]) -> dict[str, Range]:
@@ -104,6 +111,9 @@ def ranges_of(setup: Setup, free: Collection[str], batches: Sequence[Batch]) -> 
     for name in _distinct_definitions(setup.operation.model, states, simulation):
         low = min(float(simulation[name].min()), 0.0)
         ranges[name] = Range(low, float(np.abs(simulation[name]).max()))
+    longest = max((float(series.times[-1]) for batch in batches for series in batch.readings.values()), default=0.0)
+    if longest > setup.decisions.horizon:
+        ranges[TIME] = Range(0.0, longest)
     return ranges
 
 

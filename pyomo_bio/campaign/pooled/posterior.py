@@ -23,7 +23,9 @@ _MOST_READINGS = 100  # of one quantity in one batch. A denser log adds time, bu
 _LEAST_NOISE = 3e-4  # of a quantity's peak: 30 times the integrator's error
 _ASSUMED_NOISE = 0.02  # of a quantity's peak, where no noise is stated: that of a good offline assay
 _LEAST_ASSUMED = 0.1  # of that, which is about what a balance or an online probe attains
-_PLAINLY_LESS = 1 / 4  # of the stated noise; a dozen readings that have it seldom seem so smooth
+# Of the stated noise. That also covers what differs between batches, so a real assay's neighbouring readings may
+# well scatter by only a quarter of it.
+_PLAINLY_LESS = 0.1
 DEGREES = 4.0  # of the readings' Student-t distribution, as Lange, Little and Taylor (1989) advise
 _NORMAL = 1e9  # degrees of freedom
 KINSHIP = 10.0  # readings; about one batch's, so a batch that went astray is discounted without the others
@@ -180,9 +182,14 @@ class _Replay:
 
 def _scatter(name: str, replays: Sequence[_Replay], noises: Sequence[Mapping[str, Array]]) -> float:
     """How much a quantity's neighbouring readings scatter, as a multiple of their given noise."""
-    pairs = [(r.series[name], noise[name]) for r, noise in zip(replays, noises, strict=True) if name in noise]
-    bends = np.concatenate([np.zeros(0), *(np.diff(series.values, 2) / sds[1:-1] for series, sds in pairs)])
-    return scatter(bends, np.sqrt(6))
+    bends = [np.zeros(0)]
+    for replay, noise in zip(replays, noises, strict=True):
+        if name in noise:
+            values = replay.series[name].values
+            # Equal neighbours are an assay's floor or its last digit, and say nothing of its noise elsewhere.
+            moves = np.diff(values) != 0
+            bends.append((np.diff(values, 2) / noise[name][1:-1])[moves[1:] & moves[:-1]])
+    return scatter(np.concatenate(bends), np.sqrt(6))
 
 
 def _thinned(series: Series) -> Series:
