@@ -228,12 +228,15 @@ class Campaign:
             _model=self._setup.operation.model,
         )
 
+    @blas.one_thread()
     def corrected_model(self) -> Model:
         """The model as the last `ask` left it: with its fitted parameters and, for `pooled`, with what it lacked."""
-        rounds = self._journal.read()["rounds"]
+        record = self._journal.read()
+        rounds = record["rounds"]
         if not rounds or self._changes(rounds[-1]):
             raise InputError("no plan has been made for the study as it is now; use `ask` first")
-        return self._restored(rounds[-1]).model
+        seen = [self._batch(entry) for entry in record["batches"][: rounds[-1]["seen"]] if not entry["failed"]]
+        return self._restored(rounds[-1]).corrected_model([*self._new_runs(record), *seen])
 
     def adequacy(self) -> Adequacy:
         """Whether fitting the parameters in `update` could settle at the best batch so far."""

@@ -16,6 +16,7 @@ from pyomo_bio.caveats import Caveat
 from pyomo_bio.engine.program import Program
 from pyomo_bio.engine.solution import Solution
 from pyomo_bio.errors import InfeasibleError, InputError, IntegrationError, SolveError
+from pyomo_bio.model.model import Model
 from pyomo_bio.ode.trajectory import Shift
 from pyomo_bio.optimization.idle import idle_labels, idle_warnings
 from pyomo_bio.optimization.operation import Outcome
@@ -87,6 +88,10 @@ class Learner:
     def unused(self, vector: Array) -> tuple[Caveat, ...]:
         """A warning of the values that the model, as it is now, predicts never to act."""
         return idle_warnings(idle_labels(self.operation.with_model(self.model), vector))
+
+    def corrected_model(self, batches: Sequence[Batch]) -> Model:
+        """The model to hand to the user, once these batches have been learnt from."""
+        return self.model
 
     def parameters(self) -> dict[str, float]:
         return {name: self.model.value_of(name) for name in self.estimated}

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import pyomo.core as pyo
 
 from pyomo_bio.campaign.pooled import structure
-from pyomo_bio.campaign.pooled.features import Feature, Range, add_features, duration_of
+from pyomo_bio.campaign.pooled.features import Feature, Range, duration_of, features_of
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.model.expressions import Expression, substitute
 from pyomo_bio.model.model import Model
 
 MOST_VARYING = 12  # parameters; with the next, it keeps the weights of a large model below about 450
 MOST_CORRECTED = 8  # states whose specific rate has features; the others get a constant one
+SHAPED_DOSES = True  # the benchmark's ablation switches it off
 _STOPPING_TIME = 1e-4  # of the batch. A coarse integration cannot resolve a state that runs out more abruptly.
 _LARGEST_EXPONENT = 4.0  # no factor passes e^4 = 55 or its inverse, so that no trial of a fit runs away
 
@@ -24,7 +25,7 @@ class Term:
     """One weight of the corrected model, which is a parameter called `name`.
 
     kind: what it acts on. "parameter": a factor on the parameter `target`. "specific": a specific rate that is added
-        to the state `target`. "gain": a factor on the whole rate of that state.
+        to the state `target`. "gain": a factor on the whole rate of that state. "dose": the same for an exposure.
     feature: what it depends on; None for a constant.
     """
 
@@ -41,16 +42,25 @@ class Discrepancy:
 
     - each free parameter θ becomes θ exp(w·φ) in the rates;
     - each state x gains the rate x (w·φ) / T;
-    - a rate f without a free parameter becomes f exp(w·φ).
+    - a rate f without a free parameter becomes f exp(w·φ);
+    - the exposure to a rate or a condition builds up faster by exp(w·φ), so that it can learn a threshold.
+
+    only: the terms to build; by default all.
     """
 
-    def __init__(self, setup: Setup, free: Sequence[str], ranges: Mapping[str, Range]) -> None:
-        given = setup.operation.model
+    def __init__(
+        self, setup: Setup, free: Sequence[str], ranges: Mapping[str, Range], only: Collection[Term] | None = None
+    ) -> None:
+        given, duration = setup.operation.model, duration_of(setup, ranges)
         self.model = model = given.with_values()
         model.stopping_time = _STOPPING_TIME
         self.terms: list[Term] = []
-        self._prefix = _unused_prefix(given)
-        features = add_features(model, setup, free, ranges, self._prefix)
+        self._prefix, self._only = _unused_prefix(given), only
+        features = features_of(setup, free, ranges, self._prefix)
+        if only is not None:
+            features = [feature for feature in features if any(term.feature == feature for term in only)]
+        for feature in features:
+            feature.declare(model, duration)
         varied = self._vary_parameters(setup, free, features)
         trusted = structure.limited_but_unmeasured(setup)
         kinetic = structure.kinetic_states(setup, free)
@@ -61,18 +71,30 @@ class Discrepancy:
                 own = [None, *features] if name in kinetic[:MOST_CORRECTED] else [None]
                 if structure.names_in_rates(given, [name]).isdisjoint(free):
                     rate = rate * self._factor("gain", name, own)
-                rate = rate + model[name] * self._sum("specific", name, own) / duration_of(setup, ranges)
+                rate = rate + model[name] * self._sum("specific", name, own) / duration
             model.rate(name, rate)
+        if SHAPED_DOSES:
+            self._shape_doses(given, features)
+
+    def _shape_doses(self, given: Model, features: Sequence[Feature]) -> None:
+        """A toxin's formation may set in sharply, and grows with the cells that form it."""
+        levels = [feature for feature in features if feature.kind == "level"]
+        for exposure in features:
+            if exposure.kind == "exposure" and exposure.source not in given.states:
+                causes = [level for level in levels if level.source in (exposure.source, *given.states)]
+                factor = self._factor("dose", exposure.name, causes)
+                self.model.rate(exposure.name, self.model.states[exposure.name].rate * factor)
 
     def _vary_parameters(self, setup: Setup, free: Sequence[str], features: list[Feature]) -> dict[str, Expression]:
         """Put the varying parameters into the definitions. Returns what stands for each of them."""
         given, model = setup.operation.model, self.model
         in_rates = structure.names_in_rates(given, given.states)
         names = [name for name in free if name in in_rates and given.value_of(name)]
-        varied = {
-            name: model.define(f"{self._prefix}varying_{name}", model[name] * self._factor("parameter", name, features))
-            for name in sorted(names, key=lambda name: name not in setup.update)[:MOST_VARYING]
-        }
+        varied = {}
+        for name in sorted(names, key=lambda name: name not in setup.update)[:MOST_VARYING]:
+            factor = self._factor("parameter", name, features)
+            if not isinstance(factor, float):
+                varied[name] = model.define(f"{self._prefix}varying_{name}", model[name] * factor)
         fixed = structure.names_fixed_at_start(given)
         for name, definition in given.definitions.items():
             if name not in fixed:
@@ -83,7 +105,10 @@ class Discrepancy:
         total = 0.0
         for feature in features:
             name = f"{self._prefix}{kind}_{target}" + (f"_by_{feature.kind}_{feature.source}" if feature else "")
-            self.terms.append(Term(name, kind, target, feature))
+            term = Term(name, kind, target, feature)
+            if self._only is not None and term not in self._only:
+                continue
+            self.terms.append(term)
             total = total + self.model.parameter(name, 0.0) * (self.model[feature.name] if feature else 1.0)
         return total
 

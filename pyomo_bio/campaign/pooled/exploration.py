@@ -104,7 +104,8 @@ class Explorer:
     def has_gain_to_take(self) -> bool:
         """Whether the optimum lies among the batches, and is clearly better than all of them."""
         gain, _, novel_sd = self._linearized_gain(self.optimum)
-        return gain >= max(WORTH_TAKING, novel_sd)
+        # Until the batches can have moved in every direction, a batch that also explores takes most of the gain too.
+        return len(self._made) > len(self._setup.movable) + 1 and gain >= max(WORTH_TAKING, novel_sd)
 
     def sure_step(self, tolerance: float) -> Array:
         """As much of the way from the best batch to the optimum as will hardly lose more than this share."""

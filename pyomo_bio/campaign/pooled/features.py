@@ -60,30 +60,30 @@ class Feature:
             level = _INPUT_LEVEL * level
         return level**2 if self.kind == "square" else level
 
+    def declare(self, model: Model, duration: float) -> None:
+        source = _spelt_out(model, model[self.source])
+        if self.kind != "exposure":
+            model.define(self.name, self.of(source))
+            return
+        # An exposure reaches about 1 in a batch that is spent in the middle of the range.
+        dose = self.of(source) + _MIDDLE_LEVEL if self.levels_off else (source - self.seen.low) / self.seen.span
+        # Damage grows faster than its cause. The plain integral of a rate would also be much like a state.
+        power = 1 if self.source in model.states else 2
+        model.rate(model.state(self.name, 0.0), (2 * dose) ** power / duration)
 
-def add_features(
-    model: Model, setup: Setup, free: Collection[str], ranges: Mapping[str, Range], prefix: str
-) -> list[Feature]:
-    """Declare the features in `model`. `ranges` has the states and the definitions that serve as sources."""
+
+def features_of(setup: Setup, free: Collection[str], ranges: Mapping[str, Range], prefix: str) -> list[Feature]:
+    """`ranges` has the states and the definitions that serve as sources. Each feature's name starts with `prefix`."""
     features: list[Feature] = []
-    duration = duration_of(setup, ranges)
 
     def add(kind: str, source: str, seen: Range, levels_off: bool = False) -> None:
-        feature = Feature(f"{prefix}{kind}_{source}", kind, source, seen, levels_off)
-        features.append(feature)
-        value = feature.of(_spelt_out(model, model[source]))
-        if kind == "exposure":  # it reaches about 1 in a batch that is spent in the middle of the range
-            dose = 2 * (value + _MIDDLE_LEVEL) if levels_off else 2 * (model[source] - seen.low) / seen.span
-            # Damage grows faster than its cause. The plain integral of a rate would also be much like a state.
-            model.rate(model.state(feature.name, 0.0), (dose if source in model.states else dose**2) / duration)
-        else:
-            model.define(feature.name, value)
+        features.append(Feature(f"{prefix}{kind}_{source}", kind, source, seen, levels_off))
 
     for name, seen in ranges.items():
         if name == TIME:
             continue
         add("level", name, seen, levels_off=True)
-        if name in model.definitions:  # a threshold, such as that of overflow, needs the curvature
+        if name in setup.operation.model.definitions:  # a threshold, such as that of overflow, needs the curvature
             add("square", name, seen, levels_off=True)
         if EXPOSURES:  # they stand in for what is not measured: damage, a toxin, a protease
             add("exposure", name, seen, levels_off=True)
@@ -93,7 +93,7 @@ def add_features(
         add("square", name, seen)  # for an optimum of temperature, pH or light
         if EXPOSURES and name not in fed:
             add("exposure", name, seen)
-    add("level", TIME, Range(0.0, duration))
+    add("level", TIME, Range(0.0, duration_of(setup, ranges)))
     return features
 
 

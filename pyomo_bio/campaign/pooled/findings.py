@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from pyomo_bio.arrays import Array
 from pyomo_bio.campaign.batch import Batch
 from pyomo_bio.campaign.pooled.discrepancy import Term
+from pyomo_bio.campaign.pooled.features import duration_of
 from pyomo_bio.campaign.pooled.posterior import Posterior
 from pyomo_bio.campaign.pooled.unknowns import Unknowns
 from pyomo_bio.campaign.setup import Setup
@@ -26,18 +27,19 @@ def findings_of(setup: Setup, unknowns: Unknowns, posterior: Posterior, batches:
     """Those that pass Wald's test, the surest first. Each source is named once before any is named again."""
     by_source: dict[object, dict[object, dict[int, Term]]] = {}
     for index, term in enumerate(unknowns.terms, len(unknowns.free)):
-        if term.target not in unknowns.balances and (term.feature or term.kind == "specific"):
+        is_of_the_model = term.kind != "dose" and term.target not in unknowns.balances
+        if is_of_the_model and (term.feature or term.kind == "specific"):
             source = term.feature.source if term.feature else (None, term.target)
             # A level and its square are one dependency.
             dependency = term.kind, term.target, term.feature and term.feature.kind == "exposure"
             by_source.setdefault(source, {}).setdefault(dependency, {})[index] = term
-    found = []
+    found, duration = [], duration_of(setup, unknowns.ranges)
     for groups in by_source.values():
         turn = 0
         for statistic, group, weights in _supported(posterior, list(groups.values())):
             terms = list(group.values())
-            finding = _described(setup, terms, weights, batches)
-            if abs(finding.size) * (setup.decisions.horizon if terms[0].kind == "specific" else 1) >= _LEAST_EFFECT:
+            finding = _described(setup, terms, weights, batches, duration)
+            if abs(finding.size) * (duration if terms[0].kind == "specific" else 1) >= _LEAST_EFFECT:
                 found.append((turn, -statistic, finding))
                 turn += 1
     return [finding for *_, finding in sorted(found, key=lambda item: item[:2])[:_MOST]]
@@ -66,11 +68,13 @@ def _supported(posterior: Posterior, groups: Sequence[dict[int, Term]]) -> list[
     return proven or ([best] if chdtrc(len(best[1]), best[0]) < _CHANCE / len(groups) else [])
 
 
-def _described(setup: Setup, terms: Sequence[Term], weights: Array, batches: Sequence[Batch]) -> Finding:
+def _described(
+    setup: Setup, terms: Sequence[Term], weights: Array, batches: Sequence[Batch], duration: float
+) -> Finding:
     term, feature = terms[0], terms[0].feature
-    horizon, per = setup.decisions.horizon, f"per {setup.operation.model.time_unit or 'unit of time'}"
+    per = f"per {setup.operation.model.time_unit or 'unit of time'}"
     if feature is None:
-        rate = float(weights[0] / horizon)
+        rate = float(weights[0] / duration)
         text = (
             f"{term.target} is {'lost' if rate < 0 else 'formed'} at a further specific rate of {abs(rate):.2g} {per}"
         )
@@ -87,8 +91,8 @@ def _described(setup: Setup, terms: Sequence[Term], weights: Array, batches: Seq
     change = float(effects[-1] - effects[0])
     verb = "falls" if change < 0 else "rises"
     if term.kind == "specific":
-        text = f"the specific rate of {term.target} {verb} by {abs(change) / horizon:.2g} {per} {cause}"
-        return Finding(term.target, feature.source, change / horizon, text)
+        text = f"the specific rate of {term.target} {verb} by {abs(change) / duration:.2g} {per} {cause}"
+        return Finding(term.target, feature.source, change / duration, text)
     share = float(np.expm1(np.clip(change, -10, 10)))
     subject = term.target if term.kind == "parameter" else f"the rate of {term.target}"
     size = f"by {abs(share):.0%}" if share < 1 else f"{1 + share:.2g}-fold" if share < 99 else "over 100-fold"

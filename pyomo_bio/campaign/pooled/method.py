@@ -21,12 +21,14 @@ from pyomo_bio.campaign.pooled.history import History
 from pyomo_bio.campaign.pooled.misfit import Misfit
 from pyomo_bio.campaign.pooled.planner import Box, Planner
 from pyomo_bio.campaign.pooled.posterior import PooledFit, Posterior
+from pyomo_bio.campaign.pooled.pruning import pruned_model
 from pyomo_bio.campaign.pooled.scenarios import Scenarios
 from pyomo_bio.campaign.pooled.structure import changing_states, free_parameters
 from pyomo_bio.campaign.pooled.unknowns import Unknowns
 from pyomo_bio.campaign.setup import Setup
 from pyomo_bio.campaign.status import SDS_FOR_90
 from pyomo_bio.errors import InputError, SolveError
+from pyomo_bio.model.model import Model
 
 # The trust radius, as a share of the step limit. The factors are the usual ones of trust-region methods, made gentler
 # since one noisy batch is weak evidence.
@@ -146,6 +148,13 @@ class Pooled(Learner):
             self.possible_gain = explorer.most_to_gain(SDS_FOR_90)
         return proposals
 
+    def corrected_model(self, batches: Sequence[Batch]) -> Model:
+        if self._ranges is None or not batches:
+            return self.model
+        tools = self._prepared()
+        posterior = tools.fit(batches, tools.unknowns.vector(self._values), self.solve)
+        return pruned_model(self.setup, tools.unknowns, posterior, batches, self.solve)
+
     def box(self, centre: Array) -> Box:
         """Without a step limit the region still has an edge, since exploring moves are measured against it."""
         radius = self._step_limit * self.trust_radius * self.decisions.scales
@@ -188,7 +197,7 @@ class Pooled(Learner):
             with contextlib.suppress(SolveError):
                 followed = tools.fit(batches, posterior.mean, self.solve, trusting=True).mean
                 posterior = min(posterior, tools.fit(batches, followed, self.solve), key=lambda item: item.cost)
-        self._values = {name: float(value) for name, value in unknowns.settings(posterior.mean).items()}
+        self._values = unknowns.values(posterior.mean)
         self.model = unknowns.model.with_values(self._values)
         if self.options.stop == "parameters" and latest:
             self.change = float(np.abs(posterior.mean - start).max())

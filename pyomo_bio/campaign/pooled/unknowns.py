@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -23,6 +23,7 @@ DECAY_SD = 1.5  # a constant specific rate is the commonest omission: death, hyd
 BALANCE_SD = 0.05  # a pump's calibration, or evaporation
 FEED_SD = 0.075  # cells feel a feed through the concentrations, which have features of their own
 CONDITION_SD = 0.6  # temperature, pH or light may well halve a rate within their bounds
+DOSE_SD = 0.5  # at twice that, plausible cliffs lay so near that campaigns crawled
 _VALUES = StudentT(degrees=3)
 # Each target's scale is learnt, and may fall to a quarter where its equation is right.
 SPARSE = StudentT(degrees=1.5, least=0.25, kinship=4)
@@ -35,9 +36,11 @@ class Unknowns:
     A positive parameter is the logarithm of its ratio to the given value. Any other is its difference from that.
     """
 
-    def __init__(self, setup: Setup, free: Sequence[str], ranges: Mapping[str, Range]) -> None:
+    def __init__(
+        self, setup: Setup, free: Sequence[str], ranges: Mapping[str, Range], only: Collection[Term] | None = None
+    ) -> None:
         self.free, self.ranges = list(free), dict(ranges)
-        discrepancy = Discrepancy(setup, free, ranges)
+        discrepancy = Discrepancy(setup, free, ranges, only)
         self.model, self.terms = discrepancy.model, discrepancy.terms
         given = setup.operation.model
         self.balances = structure.balances(given, free)
@@ -63,6 +66,9 @@ class Unknowns:
         rows = zip(self.names, entries, self._is_log, self._given.tolist(), self._unit.tolist(), strict=True)
         return {name: unit * exp(entry) if log else given + unit * entry for name, entry, log, given, unit in rows}
 
+    def values(self, vector: Array) -> dict[str, float]:
+        return {name: float(value) for name, value in self.settings(vector).items()}
+
     def declare(self, program: Program, name: str = "unknowns") -> ca.SX:
         return program.variables(name, np.zeros(len(self.names)), self.lower, self.upper, scale=1.0)
 
@@ -80,6 +86,8 @@ class Unknowns:
             program.add_prior(symbols[list(sds)], 0.0, np.array(list(sds.values())), SPARSE)
 
     def _sd(self, term: Term) -> float:
+        if term.kind == "dose":
+            return DOSE_SD
         if term.feature and term.feature.source in self._decided:
             return FEED_SD if term.feature.source in self._feeds else CONDITION_SD
         if term.feature:
