@@ -39,6 +39,7 @@ _CHECKED = 6  # candidates that get the adverse scenarios' check for each batch,
 class Explorer:
     """Chooses batches around `optimum`, the predicted one within the trust region.
 
+    bold: that optimum without the discount for its uncertainty.
     gradient_spreads: see `Forecaster.gradient_spreads`.
     made: (batches, decisions) that were run.
     noise: the sd of a measured objective.
@@ -49,6 +50,7 @@ class Explorer:
         planner: Planner,
         optimum: Array,
         *,
+        bold: Array,
         box: Box,
         radius: float,
         gradient_spreads: Array,
@@ -69,8 +71,9 @@ class Explorer:
         count = gradient_spreads.shape[1]
         self._precision = np.eye(count)  # of the posterior's standard normal numbers, once the running batches are in
         self._remaining = np.eye(count)  # a root of its inverse
-        self._candidates = [optimum]
-        self._safety: dict[bytes, bool] = {optimum.tobytes(): True}
+        self._bold = bold
+        self._candidates = [optimum] if bold is optimum or not self._setup.options.exploration else [optimum, bold]
+        self._safety: dict[bytes, bool] = {vector.tobytes(): True for vector in self._candidates}
         self._swung: dict[tuple[bytes, int], tuple[float, float]] = {}
         self._novelty = self._novel_covariance()
 
@@ -102,10 +105,11 @@ class Explorer:
         return self._fallback()
 
     def has_gain_to_take(self) -> bool:
-        """Whether the optimum lies among the batches, and is clearly better than all of them."""
+        """Whether the optimum lies among the batches, is clearly better than they, and has half of what is to gain."""
+        if len(self._made) <= len(self._setup.movable) + 1:  # they cannot have moved in every direction yet
+            return False
         gain, _, novel_sd = self._linearized_gain(self.optimum)
-        # Until the batches can have moved in every direction, a batch that also explores takes most of the gain too.
-        return len(self._made) > len(self._setup.movable) + 1 and gain >= max(WORTH_TAKING, novel_sd)
+        return gain >= max(WORTH_TAKING, novel_sd, self._linearized_gain(self._bold)[0] / 2)
 
     def sure_step(self, tolerance: float) -> Array:
         """As much of the way from the best batch to the optimum as will hardly lose more than this share."""

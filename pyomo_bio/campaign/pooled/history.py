@@ -71,6 +71,10 @@ class History:
         here, there = (self._forecaster(at)[0].values[0] for at in (self.centre, vector))
         return float(self._sign * (here - there) / self.size)
 
+    def sd_of_gain(self, vector: Array) -> float:
+        here, there = (self._forecaster(at)[0].spreads[0] for at in (self.centre, vector))
+        return float(np.linalg.norm(there - here) / self.size)
+
     def repeats_a_failure(self, vector: Array) -> bool:
         """Whether these decisions are those of a poor batch."""
         ranges = self._learner.decisions.scales

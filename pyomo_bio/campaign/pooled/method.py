@@ -42,6 +42,7 @@ FIRST_TO_BOUND = 0.25  # the same before any batch is known; at twice that, feed
 RESTART = 2.0  # standard deviations by which an objective must miss its forecast for the fit to start afresh too
 WRITTEN_OFF = 5.0  # times a batch's plain noise; one that the model follows roughly is given up to three times
 CAUTION = 0.5  # standard deviations that the optimum's gain over the best batch is discounted by
+HOLDS_BACK = 0.3  # of that gain. A smaller discount left the optimum about where it would be without one.
 _TOLD_NOISE = 0.01  # of a limit's scale, where its quantity is told directly
 
 
@@ -108,12 +109,13 @@ class Pooled(Learner):
             distrust=history.distrust,
         )
         spreads = forecaster.gradient_spreads(centre, box)
-        optimum = self._optimum(planner, history, box, spreads)
+        optimum, bold = self._optima(planner, history, box, spreads)
         # An exploring batch that went well is a safe place to go on from, though it may not be the best.
         boxes = [box, *(self.box(batch.vector) for batch in latest if batch not in (*poor, history.best))]
         explorer = Explorer(
             planner,
             optimum,
+            bold=bold,
             box=(np.min([lower for lower, _ in boxes], axis=0), np.max([upper for _, upper in boxes], axis=0)),
             radius=self._step_limit * float(self.trust_radius.max()),
             gradient_spreads=spreads,
@@ -222,16 +224,29 @@ class Pooled(Learner):
         misfits = [Misfit(places, *columns) for columns in zip(misses.T, noises.T, strict=True)]
         return Forecaster(tools.outcomes, posterior.mean, posterior.root, misfits)
 
-    def _optimum(self, planner: Planner, history: History, box: Box, spreads: Array) -> Array:
-        """The safe optimum in the trust region, with its uncertain gain discounted; never less than the best batch."""
+    def _optima(self, planner: Planner, history: History, box: Box, spreads: Array) -> tuple[Array, Array]:
+        """The safe optimum in the trust region with its uncertain gain discounted, and the one without a discount.
+
+        Neither earns less than the best batch.
+        """
         centre, scales = history.centre, self.decisions.scales
         covariance = spreads @ spreads.T / history.size**2
+
+        def discount(vector: Any) -> Any:
+            return CAUTION * sd_of_move((vector - centre) / scales, covariance)
+
         try:
-            vector = planner.best(box, centre, lambda at: CAUTION * sd_of_move((at - centre) / scales, covariance))
+            cautious = bold = planner.best(box, centre, discount)
         except SolveError as error:
             self.skip("The recommendation is no verified optimum, only the best batch so far", error)
-            return centre
-        return centre if history.is_step_back(vector) else vector
+            return centre, centre
+        # The discount rests on the slope's sd at the best batch. Beside a kink, that overstates it for any longer move.
+        if float(discount(cautious)) > HOLDS_BACK * history.gain_of(cautious):
+            with contextlib.suppress(SolveError):
+                bold = planner.best(box, cautious, lambda _: 0.0)
+                cautious = max(cautious, bold, key=lambda at: history.gain_of(at) - CAUTION * history.sd_of_gain(at))
+        optimum = centre if history.is_step_back(cautious) else cautious
+        return optimum, optimum if history.is_step_back(bold) else bold
 
     def _first_round(self, running: Sequence[Array], count: int) -> list[Proposal]:
         start = self.decisions.start
