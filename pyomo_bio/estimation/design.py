@@ -41,6 +41,10 @@ _FINE_TIMES = 200
 _ROUNDS = 3  # of choosing the sample times anew, and moving them together with the decisions
 _WORTH_A_ROUND = 3e-3  # of the D-efficiency
 _TIE = 1e-4
+# Of the differences that stand for sensitivities, as shares of each value. The search finds wherever they err: the
+# longer step does so where a substrate runs out, and the shorter where the readings hardly feel a parameter.
+_STEPS = (1e-5, 1e-3)
+_TRUE_TO = 0.01  # of the D-efficiency, between that from the differences and the exact one
 
 
 @dataclass(frozen=True)
@@ -200,10 +204,27 @@ def _polished(information: Information, vector: Array, seed: int, solver: Solver
             exchanged = information.log_efficiency(np.vstack([information.past, *np.repeat(rows, counts, axis=0)]))
             if best and exchanged < best.log_efficiency + _WORTH_A_ROUND:
                 break
-        solution = solve(information.program(vector, shares), "shooting", seed, solver)
-        vector, shares = operation.chosen(solution.values), information.shares_in(solution.values, shares)
-        score = information.log_efficiency(information.rows(vector, shares))
-        if best is None or score > best.log_efficiency:
-            best = _Found(vector, shares, score, solution.verification)
+        found = _descended(information, vector, shares, seed, solver)
+        vector, shares = found.vector, found.shares
+        if best is None or found.log_efficiency > best.log_efficiency:
+            best = found
     assert best is not None
     return best
+
+
+def _descended(information: Information, start: Array, shares: Array, seed: int, solver: SolverOptions) -> _Found:
+    """The local optimum, by the first step whose differences prove true there. It is scored by exact sensitivities."""
+    found: list[_Found] = []
+    for step in _STEPS:
+        try:
+            solution = solve(information.program(start, shares, step), "shooting", seed, solver)
+        except SolveError:
+            if step == _STEPS[-1] and not found:
+                raise
+            continue
+        vector, moved = information.operation.chosen(solution.values), information.shares_in(solution.values, shares)
+        score = information.log_efficiency(information.rows(vector, moved))
+        found.append(_Found(vector, moved, score, solution.verification))
+        if abs(score + solution.objective) <= _TRUE_TO:
+            break
+    return max(found, key=lambda item: item.log_efficiency)

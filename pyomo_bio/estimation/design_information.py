@@ -27,7 +27,6 @@ from pyomo_bio.optimization.operation import Operation
 
 MAX_PARAMETERS = 30
 MAX_SAMPLES = 2000
-_STEP = 1e-3  # of each value: far above the integrator's noise, and the optimum hardly moves with it
 _EARLY = 0.01  # of the batch: the natural step of a sample time before this
 _VAGUE = 1e-4  # the information of a relative error of 100, which keeps the logarithm finite
 
@@ -106,12 +105,13 @@ class Information:
         return self.fit.variance * (floor**2 + ((item.relative or 0.0) * values) ** 2)
 
     def differences(
-        self, program: Program, vector: Sequence[Any], times: Sequence[Any], step: float = _STEP
+        self, program: Program, vector: Sequence[Any], times: Sequence[Any], step: float
     ) -> tuple[Trajectory, ca.SX]:
         """The batch, and its sensitivities (times * quantities, parameters).
 
-        They are differences between batches, so that a program can differentiate them again. They must be central:
-        the columns are nearly parallel, so the error of a one-sided difference would pass for information.
+        They are differences between batches whose values differ by the share `step`, so that a program can
+        differentiate them again. They must be central: the columns are nearly parallel, so the error of a one-sided
+        difference would pass for information.
         """
         operation, model = self.operation, self.operation.model
         symbols = [model[name] for name in self.measurements]
@@ -131,7 +131,7 @@ class Information:
             columns.append(ca.vec((above - below) / spread) * scale / (ends[1] - ends[0]))
         return batch, ca.horzcat(*columns)
 
-    def program(self, start: Array, shares: Array) -> Program:
+    def program(self, start: Array, shares: Array, step: float) -> Program:
         """`shares` (samples) are the sample times as shares of the batch. Unless they are given, they vary too."""
         operation, program = self.operation, Program("the design")
         program.precision, program.least_objective_size = 1e-6, 1.0
@@ -145,7 +145,7 @@ class Information:
             for index, share in enumerate(distinct):
                 times.append(horizon * program.variables(_time_name(index), share, 0, 1, scale=1.0))
                 program.groups[_time_name(index)].step = max(share, _EARLY)
-        batch, rows = self.differences(program, vector, times)
+        batch, rows = self.differences(program, vector, times, step)
         operation.impose_constraints(program, batch)
         rows = rows * ca.repmat(ca.DM(np.sqrt(np.repeat(counts, len(self.measurements)))), 1, rows.shape[1])
         factor = ca.chol(ca.densify(rows.T @ rows + self.known))

@@ -19,8 +19,8 @@ from pyomo_bio.options import Budget
 
 _POPULATION = 32  # four blocks of the kernels' lanes
 _GENERATIONS = 40
-_STEP = 3e-4  # of the differences; a global search would find where larger ones err, as when a substrate runs out
-_TOLERANCE = 1e-8  # of the integration, which leaves those differences four digits
+_STEP = 3e-5  # of the differences; a global search would find where larger ones err, as when a substrate runs out
+_TOLERANCE = 1e-8  # of the integration, which leaves those differences three digits at least
 _PAST_THE_BOUNDS = 0.1  # the share of a range that is searched beyond each bound and counts as on it, where optima lie
 _STRETCH = 5.0  # in every second search the lower tenth of a range gets half of the trials, for feeds are often small
 _PENALTY = 30.0  # on a limit's relative excess, against the logarithm of the D-efficiency

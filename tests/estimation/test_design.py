@@ -38,6 +38,19 @@ def test_nearly_parallel_sensitivities_do_not_pass_for_information():
     assert design.decisions["u"] == pytest.approx(7 / 12, abs=0.02)
 
 
+def test_the_error_of_differences_where_the_substrate_runs_out_does_not_pass_for_information():
+    """The feed is the best that SciPy's differential evolution finds. Its last sample just follows the depletion."""
+    states = {"X": (2, "(mu - F/V)*X"), "S": (4, "F/V*(250 - S) - mu*X/Y"), "V": (2, "F")}
+    feed = pb.Profile([0, 5, 10, 15], [0.013697, 0.048806, 0.120753, 0.112958])
+    states["P"] = (0, "0.3*mu*X - (0.01 + F/V)*P")
+    model = build(states, {"um": 0.3, "Ki": 25, "Y": 0.42}, {"F": (feed, (0, 0.2))})
+    model.define("mu", "um*S/(0.6 + S)*exp(-S/Ki)")
+    options = {"horizon": 20, "vary": {"F": pb.Stages(4)}, "terminal": ["V <= 3.5"], "samples": range(2, 21, 2)}
+    noise = {"P": pb.Measurement(sd=0.1)}
+    design = pb.design_experiment(model, estimate=["um", "Ki", "Y"], measurements=noise, solver=ONE_START, **options)
+    assert 1 <= design.gain < 1.1
+
+
 @pytest.mark.parametrize("sd", [None, 0.1])
 @pytest.mark.parametrize("is_held", [True, False])
 def test_selection_holds_a_weak_value_only_if_the_data_accept_it(sd, is_held):
