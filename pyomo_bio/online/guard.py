@@ -18,13 +18,15 @@ from pyomo_bio.model.model import system_of
 from pyomo_bio.model.timeline import time_setters
 from pyomo_bio.online.dynamics import OutputReader
 from pyomo_bio.online.look_ahead import HELD_LOOKS, LOOKS, LookAhead
-from pyomo_bio.online.observer import Observer
+from pyomo_bio.online.observer import KalmanFilter, Observer
 from pyomo_bio.online.plan import SAME_MOMENT
 
 Inputs = dict[str, float]
 
 _NEGLIGIBLE = 3e-4  # of a limit's scale; exact readings leave a margin below this, and a loop at its limit an excess
 _RESERVE = 0.2  # is added to the rise that an escape still allows, for the adapted model is not the plant either
+_LONG_RISE = 0.1  # of a limit's scale; from here on, what the parameters leave open of a rise is worth its cost
+_PROBED = 0.1  # standard deviations, by which the parameters are moved to see how a rise depends on them
 _NEAR = 0.25  # of the time that is left; an excess beyond this that no bound averts is left to the policy
 _TOLERATED = 5e-3  # of a limit's scale; so small an excess is not worth a last resort, which may ruin the batch
 _ON_THE_LIMIT = 0.02  # of its scale
@@ -48,6 +50,7 @@ class _Check:
     inputs: Inputs
     excess: Array
     room: float
+    pace: float  # at which the room has lately been changing
     lasts_until: float
 
 
@@ -93,7 +96,7 @@ class Guard:
         self._filter = _adaptive_filter(observer, fixed)
         self._look_ahead = LookAhead(self._filter, [name for name in bounds if name not in fixed])
         self._reader = OutputReader(observer.model, self._filter.held, [item.quantity for item in self._constraints])
-        self._margins = Margins(self._filter, self._constraints, quantile)
+        self._margins, self._quantile = Margins(self._filter, self._constraints, quantile), quantile
         self._planned = _planned_escapes(self._filter, self._look_ahead, self._ends, self._margins.scales)
         self.start()
 
@@ -140,6 +143,7 @@ class Guard:
         allowed = np.maximum(_NEGLIGIBLE - margins, now)
 
         courses: dict[tuple[float, ...], Array] = {}
+        doubts: dict[int, Array] = {}  # by escape; they change little with the inputs that are held
 
         def course(limit: int, held: Inputs, escape: int, is_cautious: bool = True) -> Array:
             """(looks): the excess over what is allowed; or without caution, the expected one."""
@@ -150,7 +154,12 @@ class Guard:
             if not is_cautious:
                 return np.asarray(excess - max(now[limit], 0.0))
             rise = np.maximum(excess - excess[HELD_LOOKS - 1], 0) * (np.arange(len(excess)) >= HELD_LOOKS)
-            return np.asarray(excess + _RESERVE * rise - allowed[limit])
+            reserve = _RESERVE * rise
+            if escape == self._planned[limit] and rise.max() > _LONG_RISE:
+                if escape not in doubts:
+                    doubts[escape] = self._doubt(held, until, {**held, name: end}, courses[key])
+                reserve = np.clip(doubts[escape][limit], reserve, rise)
+            return np.asarray(excess + reserve - allowed[limit])
 
         safe, room = inputs, np.inf
         for limit in reversed(range(len(now))):  # where two limits disagree, the first has the last word
@@ -158,6 +167,18 @@ class Guard:
             room = min(room, own_room)
         self._remember(inputs, now, room)
         return safe
+
+    def _doubt(self, held: Inputs, until: float, then: Inputs, expected: Array) -> Array:
+        """(limits, looks): the margins for the parameters' uncertainty. What is fed now cannot be taken back later."""
+        probe, names = copy.copy(self._filter), self._filter.parameters
+        values = np.array([self._filter.values[name] for name in names])
+        variances, axes = np.linalg.eigh(self._filter.parameter_covariance)
+        squares = np.zeros_like(expected)
+        for move in (axes * np.sqrt(np.maximum(variances, 0))).T:
+            probe.values = self._filter.values | dict(zip(names, (values + _PROBED * move).tolist(), strict=True))
+            excess = self._look_ahead(probe, held, until, then)[0] / self._margins.scales[:, None]
+            squares += ((excess - expected) / _PROBED) ** 2
+        return np.asarray(self._quantile * np.sqrt(squares))
 
     def _keep(self, limit: int, inputs: Inputs, course: Callable[..., Array]) -> tuple[Inputs, float]:
         """Inputs that keep one limit, and the room that the given ones leave. `course` is that limit's."""
@@ -186,16 +207,18 @@ class Guard:
         return inputs if (is_distant and planned is None) or left >= own_course.max() else changed, 0.0
 
     def _remember(self, inputs: Inputs, excess: Array, room: float) -> None:
-        """The next check is due long before the room would be gone, at the pace at which it has been shrinking."""
+        """The next check is due long before the room would be gone, at the pace at which it has been changing."""
         last, time = self._checked, self._filter.time
-        lasts = 0.0
-        if last is not None and room > _AMPLE_ROOM and time > last.time:
-            pace = max(last.room - room, 0.0) / (time - last.time)
+        lasts = pace = 0.0
+        if last is not None and time > last.time and np.isfinite(room + last.room):
+            # A revised estimate can hide the shrinking for one check, so an earlier pace fades only by halves.
+            pace = max(abs(last.room - room) / (time - last.time), last.pace / 2)
+        if last is not None and time > last.time and room > _AMPLE_ROOM:
             lasts = min(_LONGEST_TRUST * self._filter.plan.horizon, room / 4 / pace if pace else np.inf)
-        self._checked = _Check(time, inputs, excess, room, time + lasts)
+        self._checked = _Check(time, inputs, excess, room, pace, time + lasts)
 
 
-def _adaptive_filter(observer: Observer, fixed: Collection[str]) -> Observer:
+def _adaptive_filter(observer: Observer, fixed: Collection[str]) -> KalmanFilter:
     """It estimates what the controller does, and every other parameter that the states feel."""
     model, system, own = observer.model, system_of(observer.model), observer.estimator
     acting = [system.parameters[index] for index in system.acting_parameters]
@@ -206,7 +229,7 @@ def _adaptive_filter(observer: Observer, fixed: Collection[str]) -> Observer:
     wander = {name: _STATE_WANDER * observer.sizes[name] for name in model.states}
     wander |= {name: _PARAMETER_WANDER * observer.sizes[name] for name in names}
     adaptive = replace(own, method="kalman", parameters=tuple(names), wander={**wander, **own.wander})
-    return adaptive.observer(observer.plan)
+    return KalmanFilter(adaptive, observer.plan)
 
 
 def _planned_escapes(

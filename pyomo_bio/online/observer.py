@@ -168,7 +168,7 @@ class Observer:
         return self.estimator.doubt.get(name, default)
 
 
-class _KalmanFilter(Observer):
+class KalmanFilter(Observer):
     """The parameters are further states, with no rate. The covariance moves by the step's exact sensitivities."""
 
     def _prepare(self) -> None:
@@ -197,6 +197,10 @@ class _KalmanFilter(Observer):
     @property
     def state_covariance(self) -> Array:
         return self.covariance[: len(self.states), : len(self.states)]
+
+    @property
+    def parameter_covariance(self) -> Array:
+        return self.covariance[len(self.states) :, len(self.states) :]
 
     def _mean(self) -> Array:
         return np.concatenate([self.states, [self.values[name] for name in self.parameters]])
@@ -286,4 +290,4 @@ class _LeastSquares(Observer):
         self._take({name: value for name, value in self._readings[-1][1].items() if name not in noisy})
 
 
-_OBSERVERS: dict[str, type[Observer]] = {"kalman": _KalmanFilter, "least_squares": _LeastSquares, "direct": Observer}
+_OBSERVERS: dict[str, type[Observer]] = {"kalman": KalmanFilter, "least_squares": _LeastSquares, "direct": Observer}

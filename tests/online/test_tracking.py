@@ -155,3 +155,20 @@ def test_the_guard_learns_the_yield_and_takes_no_dilution_for_a_remedy():
     uptake = values["X"] * values["S"] / (1 + values["S"])
     assert uptake.max() == pytest.approx(5, rel=5e-3)
     assert uptake[-1] > 4.9  # and the culture is not starved
+
+
+def test_the_guard_feeds_less_ahead_while_noisy_readings_leave_the_yield_open():
+    """The optimum feeds much at first, and the uptake peaks five hours later. By then nothing can lower it."""
+
+    def culture(growth, biomass_yield):
+        states = {"X": (0.8, "(mu - F/V)*X"), "S": (3, "F/V*(180 - S) - mu*X/Y"), "V": (1, "F")}
+        model = build(states, {"mu_max": growth, "Y": biomass_yield}, {"F": (0.02, (0, 0.25))}, nonnegative=["S"])
+        model.define("mu", "mu_max*S/(1.5 + S)")
+        return model
+
+    problem = {"horizon": 14, "maximize": "X*V", "path": ["mu*X <= 2.5"], "vary": {"F": pb.Stages(16)}}
+    noise, samples = dict.fromkeys("XSV", pb.Measurement(relative=0.01)), 14 / 60
+    estimator = pb.Estimator("direct", measurements=noise)
+    controller = InvariantTracking(culture(0.4, 0.5), estimator=estimator, samples=samples, **problem)
+    batch = simulate_control(culture(0.448, 0.591), controller, measurements=noise, samples=samples, **problem)
+    assert 0.95 * 2.5 < batch.limits[0].value < 1.005 * 2.5
