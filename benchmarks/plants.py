@@ -39,6 +39,7 @@ WILD = 3.0  # the factor on one reading of each batch, in the ablation of the ro
 ABLATIONS = {
     "varying parameters": ({"discrepancy.MOST_VARYING": 0}, "names_the_dependency", "lipase solvent"),
     "exposures": ({"features.EXPOSURES": False}, "stands_in_for", "lipase lysine"),
+    "shaped doses": ({"discrepancy.SHAPED_DOSES": False}, "sets_in_at", "plasmid mycelium"),
     "inputs as features": ({"features.INPUTS": False}, "names_the_dependency", "lipase pigment"),
     "definitions as features": ({"features.MOST_DEFINITIONS": 0}, "own_rates", "lactate methanol"),
     "sparse prior": ({"unknowns.SPARSE": StudentT(degrees=1e6)}, "smeared", "lipase pigment"),
@@ -54,6 +55,7 @@ ABLATIONS = {
     "swings": ({"exploration.SKEWED": math.inf}, "no_promise", "lactate lipase"),
     "cost of repeating": ({"exploration.REPEAT_COST": 0}, "neighbour", "antibiotic pigment"),
     "novelty": ({"exploration.NOVEL_SLOPE": (0, 0, 0), "exploration.FAR_BONUS": 0}, "useless", "antibiotic pigment"),
+    "optimum without discount": ({"method.HOLDS_BACK": math.inf}, "hold_the_optimum", "spirulina methanol"),
     "taking a gain": ({"exploration.WORTH_TAKING": math.inf}, "is_taken", "lipase solvent"),
     "sure recommendation": ({"exploration.SURE": 0, "exploration.BOLDEST": 1e9}, "does_not_follow", "lipase solvent"),
 }

@@ -37,7 +37,8 @@ LESSON_CLAIMS = {
     "09_sbml_feed": "staged.objective > constant.objective > batch['product'][-1]",
     "10_parallel_campaign": "len(made) == 11 and pb.simulate(plant, 20, set=by_model)['S'][-1] > 20 and "
     "(end := pb.simulate(plant, 20, set=status.recommendation))['S'][-1] < 5 and "
-    "end['P'][-1] * end['V'][-1] > 0.9 * pb.optimize(plant, problem=problem, method='shooting').objective",
+    "min(end['P'][-1] * end['V'][-1], made['measured objective'].max()) "
+    "> 0.9 * pb.optimize(plant, problem=problem, method='shooting').objective",
     "11_running_batch": "courses['no advice']['S'].max() > 20 and courses['and again at 11 h']['S'].max() < 10.2",
 }
 

@@ -107,7 +107,7 @@ def test_pooled_finds_a_decay_that_the_model_lacks():
     # P' = u - k P at a price of u^2/2 is best at u = (1 - exp(-k))/k.
     model = build({"P": (0, "a*u")}, {"a": 1}, {"u": (0.2, (0, 2))})
     plant = build({"P": (0, "u - 2*P")}, inputs={"u": 0.2})
-    noisy = {"measurements": {"P": pb.Measurement(sd=0.003)}, "noise": True}  # 3% of the best objective
+    noisy = {"measurements": {"P": pb.Measurement(sd=0.01)}, "noise": True}
     result = run(model, plant, batches=5, integral="-u^2/2", samples=np.linspace(0, 1, 25), **noisy)
     assert (result.method, len(result.batches)) == ("pooled", 5)
     assert course(result)[-1] == pytest.approx((1 - np.exp(-2)) / 2, abs=0.03)

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import pyomo_bio as pb
 from pyomo_bio.campaign.pooled import structure
+from pyomo_bio.campaign.pooled.forecast import Forecaster
 from pyomo_bio.campaign.pooled.misfit import Misfit
 from pyomo_bio.campaign.pooled.posterior import PooledFit
 from pyomo_bio.campaign.setup import Setup
@@ -74,6 +75,30 @@ def test_the_corrected_model_is_an_ordinary_one(finished):
     assert pb.simulate(model, 1, set={"L": 0.9})["P"][-1] == pytest.approx(0.9 / 1.81, rel=0.01)
     with pytest.raises(pb.InputError, match="use `ask` first"):
         pb.Campaign(lit_model(), **LIT).corrected_model()
+
+
+def test_the_corrected_model_has_only_the_terms_that_the_batches_call_for():
+    """The plant's product decays, and all else is right. So the model must also hold in a far longer batch."""
+    model, random = build({"P": (0, "q*F")}, {"q": (0.8, (0.1, 10))}, {"F": (1, (0, 3))}), np.random.default_rng(0)
+    runs = [
+        run_of(TIMES, name=f"feed {F}", set={"F": F}, P=random.normal(F * -np.expm1(-2 * TIMES) / 2, 0.005))
+        for F in (0.5, 1, 1.5)
+    ]
+    noise = {"P": pb.Measurement(sd=0.005)}
+    campaign = pb.Campaign(model, horizon=1, maximize="P", vary=["F"], measurements=noise, runs=runs)
+    campaign.ask()
+    corrected = campaign.corrected_model()
+    assert list(corrected.states) == ["P"] and len(corrected.parameters) == 2
+    assert pb.simulate(corrected, 10, set={"F": 2.5})["P"][-1] == pytest.approx(2.5 / 2, rel=0.02)
+
+
+def test_readings_at_an_assays_floor_do_not_make_its_others_seem_exact():
+    model = build({"S": (1, "-k*S/(0.001 + S)"), "P": (0, "F")}, {"k": (3, (1, 9))}, {"F": (1, (0, 3))}, ["S"])
+    random, true = np.random.default_rng(0), np.maximum(1 - 3 * TIMES, 0)
+    batches = [({"F": F}, {"S": np.where(true > 0, random.normal(true, 0.05), 0), "P": F * TIMES}) for F in (1, 2, 3)]
+    noise = {"S": pb.Measurement(sd=0.05), "P": pb.Measurement(sd=0.01)}
+    learner, _ = planned(model, batches, vary=["F"], measurements=noise)
+    assert learner._round[1]._reading_sds["S"] > 0.04
 
 
 def test_forecasts_are_set_beside_what_came(finished):
@@ -151,6 +176,19 @@ def test_the_history_of_a_condition_stands_in_for_damage_that_it_does():
     learner, _ = planned(reactor("q"), batches, vary={"T": pb.Stages(2)}, measurements=noise)
     learnt, true = (readings(model, "P", T=1.0)[1]["P"] for model in (learner.model, plant))
     assert learnt == pytest.approx(true, abs=0.005)
+
+
+def test_damage_that_sets_in_at_a_threshold_is_learnt():
+    def reactor(making, **hidden):
+        return build({**hidden, "P": (0, making)}, {"q": (1, (0.1, 10))}, {"T": (0.5, (0, 1))})
+
+    plant = reactor("exp(-W)", W=(0, "4*T^6"))
+    pairs = [0.5, 0.5], [1, 0.1], [0.1, 0.9], [0.8, 0.2], [0.6, 0.7], [0.3, 0.3], [0.9, 0.6]
+    batches = [readings(plant, "P", T=pb.Profile([0, 0.5], pair)) for pair in pairs]
+    noise = {"P": pb.Measurement(sd=0.001)}
+    learner, _ = planned(reactor("q"), batches, vary={"T": pb.Stages(2)}, measurements=noise)
+    learnt, true = (readings(model, "P", T=pb.Profile([0, 0.5], [0.7, 1]))[1]["P"] for model in (learner.model, plant))
+    assert learnt == pytest.approx(true, abs=0.015)  # with the plain square of T it is off by 0.055
 
 
 def test_a_dependency_on_one_of_the_models_own_rates_is_learnt():
@@ -262,6 +300,16 @@ def test_a_gain_that_lies_between_the_batches_is_taken_before_it_explores_furthe
     assert request.reason.startswith("the predicted optimum")
     light = request.decisions["L"]
     assert light / (1 + light**2) > 0.47  # the best batch has 0.44, and the optimum 0.5
+
+
+def test_a_slope_that_is_uncertain_only_at_the_best_batch_does_not_hold_the_optimum_back(monkeypatch):
+    # Beside a kink the slope's sd is many times what a longer move feels of it.
+    spreads = Forecaster.gradient_spreads
+    monkeypatch.setattr(Forecaster, "gradient_spreads", lambda *given: 1000 * spreads(*given))
+    model = build({"P": (0, "q*F")}, {"q": (1, (0.1, 10))}, {"F": (1, (0, 3))})
+    batches = [({"F": F}, {"P": F * TIMES}) for F in (0.5, 1)]
+    learner, _ = planned(model, batches, vary=["F"], measurements={"P": pb.Measurement(sd=0.01)})
+    assert learner.recommendation[0] > 1.3
 
 
 def test_at_a_noisy_optimum_it_runs_a_neighbour_rather_than_a_repeat():
