@@ -309,7 +309,7 @@ def test_a_slope_that_is_uncertain_only_at_the_best_batch_does_not_hold_the_opti
     model = build({"P": (0, "q*F")}, {"q": (1, (0.1, 10))}, {"F": (1, (0, 3))})
     batches = [({"F": F}, {"P": F * TIMES}) for F in (0.5, 1)]
     learner, _ = planned(model, batches, vary=["F"], measurements={"P": pb.Measurement(sd=0.01)})
-    assert learner.recommendation[0] > 1.3
+    assert learner._round[1].optimum[0] > 1.3
 
 
 def test_at_a_noisy_optimum_it_runs_a_neighbour_rather_than_a_repeat():
