@@ -149,14 +149,23 @@ def _deliver(make: Callable[[], Report], context: Context) -> None:
         # Whatever a library prints must not spoil the JSON.
         with contextlib.redirect_stdout(sys.stderr), progress.task(""):
             report = make()
-        if context.as_json:
-            print(files.as_json(report.data))
-        else:
-            console.show(report)
-    if out is not None:
-        report.command = shlex.join(["pyomo-bio", *sys.argv[1:]])
-        report.seed = context.seed if "seed" in context.offered else None
-        with exit_status():
-            files.write(report, out)
-        has_recipe = any("recipe" in part.recipes for part in report.parts)
-        print(f"Files are in {out}; open report.html{', and print recipe.html' if has_recipe else ''}", file=sys.stderr)
+    try:
+        with exit_status(context.as_json):
+            if context.as_json:
+                print(files.as_json(report.data))
+            else:
+                console.show(report)
+    finally:  # a reader such as `head` may close the output early, and the files must not be lost for that
+        if out is not None:
+            _write_files(report, out, context)
+
+
+def _write_files(report: Report, out: Path, context: Context) -> None:
+    from pyomo_bio.report import files
+
+    report.command = shlex.join(["pyomo-bio", *sys.argv[1:]])
+    report.seed = context.seed if "seed" in context.offered else None
+    with exit_status():
+        files.write(report, out)
+    has_recipe = any("recipe" in part.recipes for part in report.parts)
+    print(f"Files are in {out}; open report.html{', and print recipe.html' if has_recipe else ''}", file=sys.stderr)

@@ -25,7 +25,7 @@ from pyomo_bio.spreadsheets import as_csv
 from pyomo_bio.storage import write_atomically
 
 RECIPES = "recipes"  # a folder of their own, so that no table of set points is taken for a data sheet
-_NONE_WITHIN = "none within the limits"
+_NONE_WITHIN = "none that kept the limits and has a final reading of the objective"
 
 
 def campaign_parts(result: CampaignResult, recipe: BatchRecipe | str) -> list[Part]:

@@ -156,3 +156,12 @@ def test_a_fault_in_the_recipe_does_not_lose_the_optimum(command, monkeypatch):
     monkeypatch.setattr("pyomo_bio.study.sections.recipe.make_recipe", lambda *_, **__: 1 / 0)
     said = command("optimize")
     assert said.startswith("There is no rounded recipe") and "decision" in said and "1.877 g" in said
+
+
+def test_the_files_are_written_although_the_output_was_closed_early(command, monkeypatch, tmp_path):
+    def closed(report):
+        raise SystemExit(1)  # as Rich does on a broken pipe
+
+    monkeypatch.setattr("pyomo_bio.report.console.show", closed)
+    command("optimize", "--out", tmp_path / "out", status=1)
+    assert (tmp_path / "out/recipe.html").is_file()
