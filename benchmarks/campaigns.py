@@ -1,6 +1,6 @@
 """The figures in docs/benchmarks_campaigns.md. Every plant is simulated.
 
-Usage: python benchmarks/campaigns.py exact|noisy|mismatches|kinked|ask [SEEDS] [WORKERS]
+Usage: python benchmarks/campaigns.py exact|noisy|mismatches|kinked|ask|many [SEEDS] [WORKERS]
        python benchmarks/campaigns.py held_out STUDY
 """
 
@@ -83,14 +83,42 @@ def kinked(seeds, workers):
 def ask(seeds, workers):
     """One `ask` by a new program that goes on from the journal, beside CasADi's one solve of the same plant."""
     with_casadi.solve(pb.load_study("van_der_pol").model, **keywords_of(pb.load_study("van_der_pol").problem))
-    for number, path in enumerate(plants.paths()[: seeds or 5]):
+    for path in plants.paths()[: seeds or 5]:
         plant = plants.as_problem(path)
         peer = min(_cpu_seconds(with_casadi.solve, plant.model, **keywords_of(plant.problem)) for _ in range(3))
-        seconds, peak = _one_ask(pb.load_study(path), 15, trace=not number)
-        print(f"{path.stem}: {seconds:.2f} CPU s after 15 batches, {seconds / peer:.1f} times CasADi's {peer:.2f}")
-        if not number:
-            later, later_peak = _one_ask(pb.load_study(path), 150, trace=True)
-            print(f"    after 150: {later / seconds:.1f} times the time, {later_peak / peak:.1f} times the memory")
+        ratios = np.array(_asks_of_a_campaign(pb.load_study(path), 15)) / peer
+        print(
+            f"{path.stem}: {ratios[-1]:.1f} times CasADi's {peer:.2f} CPU s after 15 batches; "
+            f"{ratios.mean():.1f} on average before, and {ratios.max():.1f} at most",
+            flush=True,
+        )
+
+
+def many(seeds, workers):
+    """How an `ask` grows from 15 batches to 150."""
+    for path in plants.paths()[: seeds or 2]:
+        (seconds, peak), (later, later_peak) = (_one_ask(pb.load_study(path), count) for count in (15, 150))
+        print(f"{path.stem}: {later / seconds:.1f} times the time, {later_peak / peak:.1f} times the memory")
+
+
+def _noisy_batch(loaded, settings, random):
+    times = np.linspace(0, loaded.problem.horizon, 13)
+    simulation = pb.simulate(loaded.plant, times=times, set=settings)
+    noises = {name: item.deviations(simulation[name], None) for name, item in loaded.measurements.items()}
+    readings = {name: random.normal(simulation[name], sds) for name, sds in noises.items()}
+    return pb.read_run({"t": times, **readings}, set=settings)
+
+
+def _asks_of_a_campaign(loaded, count):
+    """The CPU seconds of the `ask` after each batch."""
+    random, given, seconds = np.random.default_rng(0), keywords(loaded, simulated=False) | {"method": "pooled"}, []
+    with tempfile.TemporaryDirectory() as folder:
+        campaign = Campaign(loaded.model, Path(folder, "journal.json"), **given)
+        for _ in range(count):
+            campaign.tell(_noisy_batch(loaded, campaign.ask()[0].decisions, random))
+            campaign = Campaign(loaded.model, Path(folder, "journal.json"), **given)
+            seconds.append(_cpu_seconds(campaign.ask))
+    return seconds
 
 
 def _cpu_seconds(work, *arguments, **keywords):
@@ -99,29 +127,21 @@ def _cpu_seconds(work, *arguments, **keywords):
     return time.process_time() - started
 
 
-def _one_ask(loaded, count, trace):
+def _one_ask(loaded, count):
     """Its CPU seconds, and the peak of the memory that Python traces. The batches lie around the way to the optimum."""
     random, decisions = np.random.default_rng(0), Operation(loaded.plant, loaded.problem).decisions
     best = decisions.vector(pb.optimize(loaded.plant, problem=loaded.problem).decisions)
     given = keywords(loaded, simulated=False) | {"method": "pooled"}
 
-    def batch(settings):
-        times = np.linspace(0, decisions.horizon, 13)
-        simulation = pb.simulate(loaded.plant, times=times, set=settings)
-        noises = {name: item.deviations(simulation[name], None) for name, item in loaded.measurements.items()}
-        readings = {name: random.normal(simulation[name], sds) for name, sds in noises.items()}
-        return pb.read_run({"t": times, **readings}, set=settings)
-
     shares = np.minimum(np.arange(count - 1) / 8, 1)[:, None] * random.uniform(0.8, 1, (count - 1, len(best)))
-    given["runs"] = [batch(decisions.named(decisions.start + share * (best - decisions.start))) for share in shares]
+    vectors = decisions.start + shares * (best - decisions.start)
+    given["runs"] = [_noisy_batch(loaded, decisions.named(vector), random) for vector in vectors]
     with tempfile.TemporaryDirectory() as folder:
         journal = Path(folder, "journal.json")
         campaign = Campaign(loaded.model, journal, **given)
-        campaign.tell(batch(campaign.ask()[0].decisions))
+        campaign.tell(_noisy_batch(loaded, campaign.ask()[0].decisions, random))
         stored = journal.read_bytes()
         seconds = _cpu_seconds(Campaign(loaded.model, journal, **given).ask)
-        if not trace:
-            return seconds, None
         journal.write_bytes(stored)
         tracemalloc.start()
         Campaign(loaded.model, journal, **given).ask()
@@ -148,7 +168,7 @@ def held_out(path):
 
 
 if __name__ == "__main__":
-    studies = {function.__name__: function for function in (exact, noisy, mismatches, kinked, ask)}
+    studies = {function.__name__: function for function in (exact, noisy, mismatches, kinked, ask, many)}
     if sys.argv[1:2] == ["held_out"] and sys.argv[2:]:
         sys.exit(held_out(sys.argv[2]))
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
