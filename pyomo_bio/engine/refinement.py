@@ -94,6 +94,8 @@ def collocate(
         reason = f"collocation's gap to the integrator is {gap:.3g} (at most {program.gap_tolerance:g} passes)"
         if not outcome.converged and len(tolerances) == len(MESH_TOLERANCES) and reached is None:
             tolerances.pop(0)  # where a substrate runs out, a coarse mesh can mislead the solver
+            if not is_in_pieces:  # and Newton's method may need a start that is nearer still
+                point = descend(nlp, point.z)
             continue
         if not outcome.converged:
             # The diagnosis takes seconds, so it is made only where the solve is about to fail.

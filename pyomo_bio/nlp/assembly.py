@@ -144,7 +144,9 @@ class _Entries:
         self._parts: list[tuple[Array, Array, Array, ca.MX]] = []
 
     def add(self, rows: Array, columns: Array, weights: Array, values: ca.MX) -> None:
-        self._parts.append((rows.ravel(), columns.ravel(), weights.ravel(), ca.vec(values)))
+        self._parts.append(
+            (rows.ravel(), columns.ravel(), weights.ravel(), ca.MX(ca.Sparsity.dense(rows.size), values))
+        )
 
     def matrix(self, shape: tuple[int, int]) -> ca.MX:
         if not self._parts:
@@ -154,6 +156,11 @@ class _Entries:
         starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
         sparsity = ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
         entries = ca.vertcat(*values) if len(values) > 1 else values[0]
+        if len(places) == len(target):  # none add up, and sorting them is quicker to set up than a product
+            order = np.empty_like(target)
+            order[target] = np.arange(len(target))
+            weighted = _product(entries, _constant(np.concatenate(weights)))
+            return ca.MX(sparsity, weighted if (np.diff(order) > 0).all() else weighted.nz[order.tolist()])
         return ca.MX(sparsity, ca.mac(_gathering(target, weights), entries, ca.MX.zeros(len(places))))
 
 
