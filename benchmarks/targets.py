@@ -226,13 +226,16 @@ def campaign(_: argparse.Namespace) -> Iterator[Target]:
         assert result.solves == {transcription: 3 * rounds}, result.solves
         return time.process_time() - started
 
+    def by_casadi() -> float:
+        plant, started = pb.load_study("penicillin"), time.process_time()
+        with_casadi.solve(plant.model, **keywords_of(plant.problem))
+        return time.process_time() - started
+
     seconds("collocation", 1)  # pays for the imports
-    ratio = seconds("collocation", 10) / seconds("shooting", 10)
+    # Each is the median of three ratios, whose two sides are timed in turn, and so under the same load.
+    ratio = statistics.median(seconds("collocation", 10) / seconds("shooting", 10) for _ in range(3))
     yield "Ten rounds of gradient correction by collocation, over shooting: at most 2", f"{ratio:.2f}", ratio <= 2
-    plant, started = pb.load_study("penicillin"), time.process_time()
-    with_casadi.solve(plant.model, **keywords_of(plant.problem))
-    theirs = time.process_time() - started
-    ratio = seconds("shooting", 30) / theirs
+    ratio = statistics.median(seconds("shooting", 30) / by_casadi() for _ in range(3))
     yield "30 rounds by shooting, over CasADi's one solve of `penicillin`: at most 1", f"{ratio:.2f}", ratio <= 1
 
 
