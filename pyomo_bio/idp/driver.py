@@ -125,7 +125,7 @@ def _hop(search: Search, best: Iterate, pool: _Pool) -> Found:
         if pool.is_late():
             break
         starts = [staging.shifted(best.column, direction) for direction in directions]
-        tried = pool.run([search.successor(step, best.merit(search.price)) for _ in directions], starts)
+        tried = pool.run([search.successor(step) for _ in directions], starts)
         merits = [iterate.merit(search.price) for _, iterate in tried]
         winner = int(np.argmin(merits))
         if not merits[winner] < best.merit(search.price) - options.tolerance / 3 * abs(best.objective):

@@ -90,16 +90,8 @@ class Step:
         return self.filter != "none" or bool(self.temperature) or any(prices)
 
 
-# On the published problems these stops save half the iterations, and cost at most 5e-5 of the objective.
-_FIRST = Step(loosening=10.0, stop=1e-5)
-_SECOND = Step(iterations=60, random=3, pivot=4, extrapolate=True, loosening=3.0, stop=1e-6, stop_history=6)
-
-
-def _changed_step(step: Step, changes: Any) -> Step:
-    """A step that is given its `iterations`, or that smooths, runs to its end unless it is given a `stop` too."""
-    changed: Step = _changed(step, changes)
-    runs_to_its_end = isinstance(changes, Mapping) and ("iterations" in changes or changed.smooths)
-    return replace(changed, stop=0.0) if runs_to_its_end and "stop" not in changes else changed
+_FIRST = Step(loosening=10.0)
+_SECOND = Step(iterations=60, random=3, pivot=4, extrapolate=True, loosening=3.0)
 
 
 @dataclass(frozen=True)
@@ -143,7 +135,7 @@ class IdpOptions:
     def __post_init__(self) -> None:
         for name, default in (("first", _FIRST), ("second", _SECOND)):
             with located(name):
-                object.__setattr__(self, name, _changed_step(default, getattr(self, name)))
+                object.__setattr__(self, name, _changed(default, getattr(self, name)))
         if not self.steps:
             raise InputError("give at least one iteration, in the first step or the second", "first.iterations")
         if not isinstance(self.state_limits, Mapping):
@@ -174,7 +166,7 @@ class IdpOptions:
         options = cls(**tomllib.loads(presets[one_of(name, presets, "preset")].read_text(encoding="utf-8")))
         for step in changes.keys() & {"first", "second"}:
             with located(step):
-                changes[step] = _changed_step(getattr(options, step), changes[step])
+                changes[step] = _changed(getattr(options, step), changes[step])
         return _changed(options, changes)
 
     @property

@@ -25,8 +25,6 @@ from pyomo_bio.native.records import LANES, Record, lanes
 
 _SHORTEST_STAGE = 1e-3  # as a share of an equal stage
 _REVIEW = 10  # iterations between looks at the states' sizes and at the choice of integrator
-_LEAST_TESTS = 400  # fewer test controls may all miss by chance, so their gain does not show that a search has settled
-_PACE = 4  # iterations over which the pace of a search is taken
 _PATIENCE = 10  # a test control loses when it needs this many times the steps of the present one
 _LOOKS_BACK, _LEAPS = (1, 1, 1, 4, 4, 4, 10), np.array([0.5, 1.5, 4.0, 0.3, 1.0, 3.0, 0.5])
 _SHARED = "row lower upper knot partner leverage before after before_weight after_weight scale"
@@ -76,7 +74,6 @@ class Search:
         self.iterates: list[Iterate] = []
         self.inherited, self._counted = 0, 0.0  # iterates of an earlier search, and integrations in the iterates
         self.size = 1.0  # of the objective
-        self.to_beat = math.inf  # the merit short of which this search is of no use
         self.integrator, self._usual_steps = "", float(options.max_steps)
         self._floors: Array | None = None
 
@@ -149,11 +146,10 @@ class Search:
         """Of a violation, high enough that passing a limit does not pay."""
         return 2 * self.penalties.price + self.size
 
-    def successor(self, step: Step, to_beat: float) -> Search:
+    def successor(self, step: Step) -> Search:
         """A search that goes on with one more step, from this one's history and multipliers."""
         other = Search(self.staging, replace(self.options, first=replace(step, iterations=0), second=step))
         other.iterates, other.inherited = list(self.iterates), len(self.iterates)
-        other.to_beat = to_beat
         for name in ("terminal_multiplier", "path_multiplier"):
             other.sweep[name][:] = self.sweep[name]
         return other
@@ -221,7 +217,7 @@ class Search:
                 self._review(self._scattered(column, regions.sizes, LANES, random), self._integration(step))
             self.survey(self._scattered(column, regions.sizes, self.options.grids, random), self.options.grids)
             present = self._note(column)
-            if sweep["stop"] or self._has_settled(step, first) or self._is_outrun(step, iteration):
+            if sweep["stop"] or self._has_settled(step, first):
                 self._counted -= self.iterates.pop().integrations
                 break
             self._set_prices(present, damping, state_damping, len(self.iterates) / total)
@@ -279,20 +275,11 @@ class Search:
         self.penalties.measure(finals.T, peaks.T)
 
     def _has_settled(self, step: Step, first: int) -> bool:
-        tests = self.staging.groups * (step.random + step.solo + step.pivot)  # in one iteration
-        history = max(step.stop_history, _LEAST_TESTS // tests)
-        if not step.stop or len(self.iterates) - first <= history:
+        if not step.stop or len(self.iterates) - first <= step.stop_history:
             return False
-        then, now = self.iterates[-1 - history], self.iterates[-1]
+        then, now = self.iterates[-1 - step.stop_history], self.iterates[-1]
         change = abs(then.objective - now.objective) + self.penalties.price * now.violation
-        return bool(change <= step.stop * history * abs(now.objective))
-
-    def _is_outrun(self, step: Step, iteration: int) -> bool:
-        """Whether the search would not reach `to_beat` even if it kept up its recent pace, which as a rule slackens."""
-        if iteration < _PACE or self.to_beat == math.inf:
-            return False
-        then, now = (self.iterates[place].merit(self.price) for place in (-1 - _PACE, -1))
-        return now - abs(then - now) * (step.iterations - iteration) / _PACE > self.to_beat
+        return bool(change <= step.stop * step.stop_history * abs(now.objective))
 
     def _set_prices(self, present: Iterate, damping: Damping, state_damping: Damping, progress: float) -> None:
         sweep, table, column = self.sweep, self.staging.table, present.column

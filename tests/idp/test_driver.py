@@ -56,7 +56,7 @@ def roughness(values):
 
 def test_100_iterations_find_the_best_basin():
     results = [solve_idp(park_ramirez(50), IdpOptions.preset("quick"), seed) for seed in range(3)]
-    assert max(result.work.iterations for result in results) <= 100
+    assert [result.work.iterations for result in results] == [100] * 3
     assert min(result.objective for result in results) >= 32.69  # the next basin has 32.672
 
 
@@ -217,7 +217,7 @@ def test_the_median_filter_is_scipys(window):
 def test_cooling_ends_the_annealing():
     def late_loss(cooling):
         second = {"iterations": 100, "temperature": 0.3, "cooling": cooling}
-        found = solved(tracking("sin(20*t)", pb.Stages(12)), first={"iterations": 40}, second=second, history=1000)
+        found = solved(tracking("sin(20*t)", pb.Stages(12)), second=second, history=1000)
         return found.history["objective"][-3:].mean() - found.history["objective"].min()
 
     assert late_loss(0) < 0.5 * late_loss(1)
@@ -317,11 +317,3 @@ def test_ctrl_c_ends_the_threads():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(pb.InputError, match=message):
         IdpOptions(**options)
-
-
-def test_the_default_search_ends_when_it_gains_no_more():
-    problem = park_ramirez(15)
-    full = solved(problem, first={"stop": 0}, second={"stop": 0})
-    default = solved(problem)
-    assert default.work.iterations < 0.7 * full.work.iterations
-    assert default.objective == pytest.approx(full.objective, rel=1e-5)
