@@ -119,12 +119,20 @@ def problems(options: argparse.Namespace) -> Iterator[Target]:
     if ours:
         count = sum(trial in false for trial in ours)
         yield "No false success", f"{count} in {len(ours)} solves", not count
-    if DEFAULT in methods and "CasADi" in functions:
-        ratios = _over_casadi(result)
-        mean, worst = statistics.geometric_mean(ratios.values()), max(ratios.values())
-        table(["Problem", "Default's time over CasADi's with its check"], ((k, f"{v:.2f}") for k, v in ratios.items()))
-        target = "Over CasADi's one start, on the published problems that it solves: at most 1, and none above 2"
-        yield target, f"{mean:.2f}, and up to {worst:.2f}", mean <= 1 and worst <= 2
+
+
+def one_start(options: argparse.Namespace) -> Iterator[Target]:
+    """Each ratio is the median of three, since a single one varies by a quarter on a shared machine."""
+    functions = {"CasADi": with_casadi.solve}
+    pb.benchmark("parallel_reactions", methods=[DEFAULT], functions=functions)  # pays for the imports
+    rounds = [_over_casadi(pb.benchmark(options.problems, methods=[DEFAULT], functions=functions))]
+    solved = list(rounds[0])
+    rounds += [_over_casadi(pb.benchmark(solved, methods=[DEFAULT], functions=functions)) for _ in range(2)]
+    ratios = {name: statistics.median(found[name] for found in rounds if name in found) for name in solved}
+    mean, worst = statistics.geometric_mean(ratios.values()), max(ratios.values())
+    table(["Problem", "Default's time over CasADi's with its check"], ((k, f"{v:.2f}") for k, v in ratios.items()))
+    target = "Over CasADi's one start, on the published problems that it solves: at most 1, and none above 2"
+    yield target, f"{mean:.2f}, and up to {worst:.2f}", mean <= 1 and worst <= 2
 
 
 def _over_casadi(result: pb.BenchmarkResult) -> dict[str, float]:
@@ -271,7 +279,9 @@ def scaling(_: argparse.Namespace) -> Iterator[Target]:
     yield from targets
 
 
-PARTS = {part.__name__: part for part in (problems, seeds, small, restarts, fit, campaign, first, scaling, idp)}
+PARTS = {
+    part.__name__: part for part in (problems, one_start, seeds, small, restarts, fit, campaign, first, scaling, idp)
+}
 
 
 def main() -> None:
