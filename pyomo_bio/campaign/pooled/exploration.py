@@ -27,6 +27,8 @@ WORTH_TAKING = 0.01  # of the objective: the least gain for which a batch is run
 SURE = 2.0  # standard deviations by which a recommendation must seem no worse than the best batch
 BOLDEST = 0.05  # of the objective: the largest sd of a recommendation's gain. From 0.11 on, some lost over 10%.
 _LEAST_DOUBT = 1 / 3  # of a gain; on the brink of a cliff the slope is zero, and so is the linearized sd
+STEEPEST = 6.0  # times its forecast; limited quantities have risen up to five times as far where a step passed a threshold
+_FEARED_SDS = 15.0  # that bounds it for a rise that is well known, such as a volume's
 SKEWED = 0.05  # of the objective: below this sd, its linearization is taken to hold both ways
 _SWING = 1.5  # standard deviations, about as for the sigma points of the unscented transform
 _DIRECTIONS = 2  # tried for each batch, beside the solver's own
@@ -117,8 +119,21 @@ class Explorer:
         sd = max(sd, _LEAST_DOUBT * gain)
         at_stake = SURE * sd - gain  # both grow in proportion to the way
         # A step whose gain is very uncertain may end beyond a cliff, however much it promises.
-        share = min(tolerance / max(at_stake, tolerance), BOLDEST / max(sd, BOLDEST))
+        share = min(tolerance / max(at_stake, tolerance), BOLDEST / max(sd, BOLDEST), self._share_within_limits())
         return self.optimum if share == 1 else self._centre + share * (self.optimum - self._centre)
+
+    def _share_within_limits(self) -> float:
+        """How much of that way keeps the limits, even if an uncertain rise is several times the forecast one."""
+        here, there = self._forecaster(self._centre)[1:], self._forecaster(self.optimum)[1:]
+        share = 1.0
+        for limit, before, after in zip(self._setup.constraints, here, there, strict=True):
+            if limit.sense != "==":
+                rises = np.maximum(limit.sign * (after.values - before.values), 0)  # by time
+                sds = np.linalg.norm(after.spreads - before.spreads, axis=1)
+                feared = np.minimum(STEEPEST * rises, rises + _FEARED_SDS * sds)
+                room = np.maximum(-limit.excess(before.values), 0) + _ACTIVE * limit.scale
+                share = min(share, float(np.min(room / np.maximum(feared, room))))
+        return share
 
     def promise(self, vector: Array) -> float:
         """The upper confidence bound of the gain over the best batch, as a share of the objective's size."""
