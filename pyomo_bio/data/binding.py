@@ -216,7 +216,7 @@ def _setting(name: str, log: Log, model: Model, clock: str, end: float, notes: l
         return in_target(values[:1])[0]
     if name not in model.inputs:
         raise InputError(f"the column {log.column!r} changes in time, so {name!r} must be declared an input")
-    if is_rate and not target and convertible(unit or "s", "L", density=1.0):
+    if is_rate and unit and not target and convertible(unit, "L", density=1.0):
         notes.append(f"{log.column!r} is in {unit} and was taken as it stands; amounts need `total` or `bolus`.")
     if is_rate and log.interpolation == "linear" and len(times) <= log.steps:
         starts = np.concatenate([[0.0], times[times > 0]])

@@ -85,7 +85,7 @@ class PooledFit:
                 program.add_residuals(errors / noise[name], losses[name])
         count = program.residuals.numel()
         program.least_objective_size = float(count)  # chi-squared of a right model
-        self._unknowns.add_prior(program, self._symbols)
+        self._unknowns.add_prior(program, self._symbols, len(batches))
         solution = solve(program)
 
         blocks, outcomes = iter(program.blocks), []

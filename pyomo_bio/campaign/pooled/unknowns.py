@@ -24,6 +24,7 @@ BALANCE_SD = 0.05  # a pump's calibration, or evaporation
 FEED_SD = 0.075  # cells feel a feed through the concentrations, which have features of their own
 CONDITION_SD = 0.6  # temperature, pH or light may well halve a rate within their bounds
 DOSE_SD = 0.5  # at twice that, plausible cliffs lay so near that campaigns crawled
+_HELD_SD = 1e-3  # one batch has one course of each dose, so it cannot tell a dose's shape from its effect
 _VALUES = StudentT(degrees=3)
 # Each target's scale is learnt, and may fall to a quarter where its equation is right.
 SPARSE = StudentT(degrees=1.5, least=0.25, kinship=4)
@@ -72,22 +73,22 @@ class Unknowns:
     def declare(self, program: Program, name: str = "unknowns") -> ca.SX:
         return program.variables(name, np.zeros(len(self.names)), self.lower, self.upper, scale=1.0)
 
-    def add_prior(self, program: Program, symbols: ca.SX) -> None:
+    def add_prior(self, program: Program, symbols: ca.SX, batches: int) -> None:
         """The weights that act on one target form a block, since a rate that is wrong is seldom so in one way only."""
         if self.free:
             program.add_prior(symbols[: len(self.free)], 0.0, VALUE_SD, _VALUES)
         targets: dict[tuple[str, str], dict[int, float]] = {}
         for index, term in enumerate(self.terms, len(self.free)):
             if term.feature:
-                targets.setdefault((term.kind, term.target), {})[index] = self._sd(term)
+                targets.setdefault((term.kind, term.target), {})[index] = self._sd(term, batches)
             else:
-                program.add_prior(symbols[index], 0.0, self._sd(term), _CONSTANTS)
+                program.add_prior(symbols[index], 0.0, self._sd(term, batches), _CONSTANTS)
         for sds in targets.values():
             program.add_prior(symbols[list(sds)], 0.0, np.array(list(sds.values())), SPARSE)
 
-    def _sd(self, term: Term) -> float:
+    def _sd(self, term: Term, batches: int) -> float:
         if term.kind == "dose":
-            return DOSE_SD
+            return DOSE_SD if batches > 1 else _HELD_SD
         if term.feature and term.feature.source in self._decided:
             return FEED_SD if term.feature.source in self._feeds else CONDITION_SD
         if term.feature:
