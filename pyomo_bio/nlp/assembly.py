@@ -159,7 +159,7 @@ class _Entries:
         if len(places) == len(target):  # none add up, and sorting them is quicker to set up than a product
             order = np.empty_like(target)
             order[target] = np.arange(len(target))
-            weighted = _product(entries, _constant(np.concatenate(weights)))
+            weighted = ca.densify(_product(entries, _constant(np.concatenate(weights))))  # CasADi drops known zeros
             return ca.MX(sparsity, weighted if (np.diff(order) > 0).all() else weighted.nz[order.tolist()])
         return ca.MX(sparsity, ca.mac(_gathering(target, weights), entries, ca.MX.zeros(len(places))))
 
