@@ -57,6 +57,7 @@ ABLATIONS = {
     "novelty": ({"exploration.NOVEL_SLOPE": (0, 0, 0), "exploration.FAR_BONUS": 0}, "useless", "antibiotic pigment"),
     "optimum without discount": ({"method.HOLDS_BACK": math.inf}, "hold_the_optimum", "spirulina methanol"),
     "taking a gain": ({"exploration.WORTH_TAKING": math.inf}, "is_taken", "lipase solvent"),
+    "room before the limits": ({"exploration.STEEPEST": 0}, "uses_little", "lactate inclusion"),
     "sure recommendation": ({"exploration.SURE": 0, "exploration.BOLDEST": 1e9}, "does_not_follow", "lipase solvent"),
 }
 PLANTS = {path.stem: path for path in sorted(Path(__file__).with_suffix("").rglob("*.toml"))}

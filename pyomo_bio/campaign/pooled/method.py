@@ -190,7 +190,9 @@ class Pooled(Learner):
             posterior = tools.fit(batches, 0 * start, self.solve)
         else:
             # An explanation that a few batches suggested can trap the fit, and a missed forecast is the sign of that.
-            if start.any() and any(_missed(batch, posterior.noises[batches.index(batch), 0]) for batch in latest):
+            # Exact readings make the valleys so narrow that it is trapped as a rule.
+            has_missed = any(_missed(batch, posterior.noises[batches.index(batch), 0]) for batch in latest)
+            if start.any() and (has_missed or posterior.is_exact):
                 with contextlib.suppress(SolveError):
                     posterior = min(posterior, tools.fit(batches, 0 * start, self.solve), key=lambda item: item.cost)
         # A robust fit may write a batch off as noise before it has tried to follow it, as when it fell off a cliff.

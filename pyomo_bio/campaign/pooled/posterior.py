@@ -43,6 +43,7 @@ class Posterior:
     plain_noises: as `noises`, but without what the fit has added for its own failure to follow a batch.
     cost: less the log-density of the readings and the unknowns, under the learnt weights; it ranks rival fits.
     reading_sds: for each measured quantity, the standard deviation that a typical reading was given.
+    is_exact: whether some quantity's readings scatter far less than is stated, as those of a simulation may.
     """
 
     mean: Array
@@ -52,6 +53,7 @@ class Posterior:
     plain_noises: Array
     cost: float
     reading_sds: dict[str, float]
+    is_exact: bool
 
 
 class PooledFit:
@@ -110,6 +112,7 @@ class PooledFit:
             plain_noises=plain_noises,
             cost=float(solution.objective / 2 - np.log(solution.weights).sum()),
             reading_sds={name: float(np.median(sds)) for name, sds in all_sds.items()},
+            is_exact=min(scatters.values()) < _PLAINLY_LESS,
         )
 
     def _is_stated(self, name: str, replays: Sequence[_Replay]) -> bool:
