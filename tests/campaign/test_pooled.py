@@ -475,7 +475,8 @@ def test_a_journal_of_format_1_keeps_its_open_request_and_goes_on(command, tmp_p
 def test_a_recommendation_uses_little_of_the_room_before_a_limit_whose_rise_is_uncertain():
     # In the plant the acid sets in just beyond the feeds so far, and passes its limit at F = 1.3.
     def reactor(acid):
-        return build({"P": (0, "q*F"), "A": (0, acid)}, {"q": (1, (0.1, 10)), "k": (0.6, (0.1, 9))}, {"F": (1, (0, 3))})
+        parameters = {"q": (1, (0.1, 10)), "k": (0.6, (0.1, 9))}
+        return build({"P": (0, "5 + q*F"), "A": (0, acid)}, parameters, {"F": (1, (0, 3))})
 
     plant, noise = reactor("k*F + 2*max(F - 1.2, 0)"), {"P": pb.Measurement(sd=0.002), "A": pb.Measurement(sd=0.01)}
     batches = [readings(plant, "PA", F=F) for F in (0.8, 1)]
