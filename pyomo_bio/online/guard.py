@@ -25,6 +25,7 @@ Inputs = dict[str, float]
 
 _NEGLIGIBLE = 3e-4  # of a limit's scale; exact readings leave a margin below this, and a loop at its limit an excess
 _RESERVE = 0.2  # is added to the rise that an escape still allows, for the adapted model is not the plant either
+_MOST_RESERVE = 0.4  # the same where noisy readings leave the parameters open; more cost 4% of the yield for nothing
 _LONG_RISE = 0.1  # of a limit's scale; from here on, what the parameters leave open of a rise is worth its cost
 _PROBED = 0.1  # standard deviations, by which the parameters are moved to see how a rise depends on them
 _NEAR = 0.25  # of the time that is left; an excess beyond this that no bound averts is left to the policy
@@ -138,7 +139,8 @@ class Guard:
 
     def _safe(self, inputs: Inputs, until: float) -> Inputs:
         now, scales = self._now(), self._margins.scales
-        margins = self._margins(self._filter) / scales + np.maximum(self._surprise, 0)
+        for_noise = self._margins(self._filter) / scales
+        margins = for_noise + np.maximum(self._surprise, 0)
         # A quantity that is past its margin already must go no further; the policy's own loop brings it back.
         allowed = np.maximum(_NEGLIGIBLE - margins, now)
 
@@ -155,10 +157,10 @@ class Guard:
                 return np.asarray(excess - max(now[limit], 0.0))
             rise = np.maximum(excess - excess[HELD_LOOKS - 1], 0) * (np.arange(len(excess)) >= HELD_LOOKS)
             reserve = _RESERVE * rise
-            if escape == self._planned[limit] and rise.max() > _LONG_RISE:
+            if for_noise[limit] and escape == self._planned[limit] and rise.max() > _LONG_RISE:
                 if escape not in doubts:
                     doubts[escape] = self._doubt(held, until, {**held, name: end}, courses[key])
-                reserve = np.clip(doubts[escape][limit], reserve, rise)
+                reserve = np.clip(doubts[escape][limit], reserve, _MOST_RESERVE * rise)
             return np.asarray(excess + reserve - allowed[limit])
 
         safe, room = inputs, np.inf
