@@ -478,7 +478,7 @@ def test_a_recommendation_uses_little_of_the_room_before_a_limit_whose_rise_is_u
         parameters = {"q": (1, (0.1, 10)), "k": (0.6, (0.1, 9))}
         return build({"P": (0, "5 + q*F"), "A": (0, acid)}, parameters, {"F": (1, (0, 3))})
 
-    plant, noise = reactor("k*F + 2*max(F - 1.2, 0)"), {"P": pb.Measurement(sd=0.002), "A": pb.Measurement(sd=0.01)}
+    plant, noise = reactor("k*F + 2*max(F - 1.23, 0)"), {"P": pb.Measurement(sd=0.002), "A": pb.Measurement(sd=0.01)}
     batches = [readings(plant, "PA", F=F) for F in (0.8, 1)]
-    learner, _ = planned(reactor("k*F"), batches, vary=["F"], terminal="A <= 1", measurements=noise)
+    learner, _ = planned(reactor("k*F"), batches, vary=["F"], terminal="A <= 0.92", measurements=noise)
     assert 1.05 < learner.recommendation[0] < 1.3 < learner._round[1].optimum[0]
