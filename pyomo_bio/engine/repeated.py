@@ -6,6 +6,7 @@ from the last answer and with the curvature learnt so far, so that it takes a fe
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -95,6 +96,12 @@ class Repeated:
     def forget(self) -> None:
         """Go back to the first curvature."""
         self._curvature = self._first_curvature.copy()
+
+    def fresh_copy(self) -> Repeated:
+        """A solver of the same program, which starts from the first curvature and leaves this one's as it is."""
+        other = copy.copy(self)
+        other.forget()
+        return other
 
     def solve(self, z: Array, lower: Array, upper: Array, seconds: float) -> Resolved:
         """Improve `z` within these bounds, keeping its data. Raises a SolveError if it fails or is late."""

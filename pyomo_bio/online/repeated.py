@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import time as clock
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Unpack
 
@@ -28,6 +30,9 @@ from pyomo_bio.options import OutOfTime, SolverOptions
 
 MAX_DECISIONS = 300
 _LEAST_REMAINDER = 1e-3  # of the batch
+_SURPRISE = 0.01  # a change of the objective by this share may have left the last plan at a merely local optimum
+_RESTART_SPACING = 0.1  # of the batch; a second start costs tens of integrations, so a batch has ten at most
+_WORTH_A_JUMP = 1e-3  # of the objective; for less, a plan is not given up for a quite different one
 _LOGGER = logging.getLogger("pyomo_bio")
 
 
@@ -65,6 +70,15 @@ class _Remainder:
             self._settled[part] = name in plan.setup and (name not in model.inputs or sets_a_time)
         self._bounds, self._scales = program.bounds, decisions.scales
         self.solver = Repeated(program, program.guess)
+        self._levels = np.zeros(len(plan.vector))  # each decision's mean in the first plan, scaled
+        for part in decisions.slices.values():
+            self._levels[part] = plan.vector[part].mean() / self._scales[part]
+        self._first_objective = self.solver.nlp.at(program.guess, False).objective
+        self.start()
+
+    def start(self) -> None:
+        self.solver.forget()
+        self._searched_at, self._searched_objective = 0.0, self._first_objective
 
     @staticmethod
     def _data(observer: Observer, margins: Array) -> list[float]:
@@ -102,11 +116,32 @@ class _Remainder:
             for row, window in windows.items():
                 lower[row], upper[row] = np.clip(np.array(window) / self._scales[row], lower[row], upper[row])
                 z[row] = np.clip(z[row], lower[row], upper[row])
+        deadline = clock.monotonic() + seconds
         resolved = self.solver.solve(z, lower, upper, seconds)
+        is_surprise = abs(resolved.objective - self._searched_objective) > _SURPRISE * abs(self._searched_objective)
+        if is_surprise and now - self._searched_at >= _RESTART_SPACING * plan.horizon:
+            z[: len(vector)] = np.where(past, z[: len(vector)], self._levels)
+            resolved = self._better_start(resolved, z, lower, upper, deadline - clock.monotonic())
+            self._searched_at, self._searched_objective = now, resolved.objective
         vector = np.clip(resolved.z[: len(vector)] * self._scales, decisions.lower, decisions.upper)
         return OperatingPlan(
             self._operation, np.where(past & (not decisions.free_horizon), plan.vector, vector), now
         ), resolved
+
+    def _better_start(self, warm: Resolved, z: Array, lower: Array, upper: Array, seconds: float) -> Resolved:
+        """The answer from `z` if it is clearly better, and otherwise the `warm` one.
+
+        Once a substrate has run out, a little more feed only dilutes, so a plan without feed looks optimal from nearby.
+        """
+        other = self.solver.fresh_copy()
+        evaluations_before = other.nlp.evaluations
+        best = warm
+        with contextlib.suppress(SolveError):  # also when it is late
+            cold = other.solve(z, lower, upper, seconds)
+            gains = cold.objective < warm.objective - _WORTH_A_JUMP * abs(warm.objective)
+            if not cold.broken and (gains or warm.broken):
+                best, self.solver = cold, other
+        return replace(best, evaluations=warm.evaluations + other.nlp.evaluations - evaluations_before)
 
 
 class RepeatedOptimization(OpenLoop):
@@ -182,7 +217,7 @@ class RepeatedOptimization(OpenLoop):
         observer, prediction, remainder = self._parts
         observer.start()
         prediction.start()
-        remainder.solver.forget()
+        remainder.start()
         self._begin()
 
     def step(

@@ -183,3 +183,16 @@ def test_a_limit_out_of_reach_is_not_broken_further_than_it_must_be():
     batch = loop.run(controller, [0, 37, 1])
     X, S = (np.interp(75, batch.times, batch.values[name]) for name in "XS")
     assert batch.limits[0].value <= max(X + 0.4 * S, 3.7)
+
+
+def test_a_plan_that_has_stopped_feeding_starts_again_when_the_plant_lags():
+    # Feed below 0.2 only costs, so no feed is a local optimum. Early feed earns most, so the first plan stops at 5 h.
+    model = build({"P": (0, "max(u - 0.2, 0)*(2 - t/10)")}, {}, {"u": (0.5, (0, 1))})
+    problem = {"horizon": 10, "maximize": "P", "integral": "-0.1*u", "terminal": ["P <= 6.9"]}
+    controller = RepeatedOptimization(model, schedule=2, vary={"u": pb.Stages(4)}, **problem)
+    assert controller.decisions["u"].values[2:] == pytest.approx([0, 0], abs=1e-3)
+    for _ in range(2):  # a second batch inherits nothing from the first
+        controller.start()
+        controller.step(0, {"P": 0})
+        controller.step(5, {"P": 1})
+        assert controller.decisions["u"].values[2:] == pytest.approx([1, 1], abs=1e-3)  # P ends at 6, within its limit
