@@ -26,6 +26,7 @@ PROTOCOL = {
 }
 FORMS = {
     "default": {"probe": {"S0": 0.5, "F": 0.002}},
+    "no step limit": {"probe": {"S0": 0.5, "F": 0.002}, "step_limit": math.inf},
     "published": {
         "probe": {"S0": 0.5, "F": 0.5},
         "weights": {"S0": 1, "F": 0.01},
@@ -58,35 +59,45 @@ def _ours(fit: str, form: str = "default", **changes: Any) -> Row:
     return Row(campaign, {"fit": fit, "form": form, **changes})
 
 
+_FITS = ("thesis", "library")
+_GAINS = (0.35, 0.5, 0.65)
 _CORRECTIONS = {
     "linear 5%": {},
     "quadratic 5%": {"quadratic": True},
     "linear 1%": {"truncation": 0.01},
     "quadratic 1%": {"quadratic": True, "truncation": 0.01},
 }
+_ROBUST = {"weight": 0.02, "hold_feed": False}
+# A label is "method: loop, fit", and then what is changed, if anything.
 ROWS = {
     **{
         f"{name}: plain loop, {fit} fit": _plain(fit=fit, **settings)
-        for fit in ("thesis", "library")
+        for fit in _FITS
         for name, settings in _CORRECTIONS.items()
     },
     **{
-        f"modifiers: plain loop, {fit} fit, gain {gain}": _plain(fit=fit, gain=gain)
-        for fit in ("thesis", "library")
-        for gain in (0.35, 0.5, 0.65)
+        f"quadratic 5%: plain loop, {fit} fit, step limit": _plain(fit=fit, quadratic=True, step_limit=30)
+        for fit in _FITS
     },
     **{
-        f"robust 5%: plain loop, {fit} fit, F {feed}": _plain(fit=fit, weight=0.02, hold_feed=feed == "held")
-        for fit in ("thesis", "library")
-        for feed in ("held", "free")
+        f"modifiers: plain loop, {fit} fit, gain {gain}": _plain(fit=fit, gain=gain) for fit in _FITS for gain in _GAINS
     },
-    "robust 5%: plain loop, thesis fit, F free, weight 0.005": _plain(weight=0.005, hold_feed=False),
-    "robust 1%: plain loop, thesis fit, F free": _plain(weight=0.02, hold_feed=False, truncation=0.01),
-    "linear 5%: pyomo_bio, library fit": _ours("library"),
-    "quadratic 5%: pyomo_bio, library fit": _ours("library", correction="quadratic"),
-    "linear 5%: pyomo_bio, thesis fit": _ours("thesis"),
-    "modifiers: pyomo_bio, thesis fit, gain 0.5": _ours("thesis", method="modifier-adaptation"),
-    "modifiers: pyomo_bio, library fit, gain 0.5": _ours("library", method="modifier-adaptation"),
+    **{
+        f"modifiers: plain loop, thesis fit, gain {gain}, noisy first fit": _plain(gain=gain, first_fit=True)
+        for gain in _GAINS
+    },
+    **{f"robust 5%: plain loop, {fit} fit": _plain(fit=fit, **_ROBUST) for fit in _FITS},
+    "robust 5%: plain loop, thesis fit, weight 0": _plain(hold_feed=False),
+    "robust 5%: plain loop, thesis fit, weight 0.005": _plain(weight=0.005, hold_feed=False),
+    "robust 5%: plain loop, thesis fit, first step by Table 3-3": _plain(first_step="Table 3-3", **_ROBUST),
+    "robust 5%: plain loop, thesis fit, first step nominal": _plain(first_step="nominal", **_ROBUST),
+    "robust 1%: plain loop, thesis fit": _plain(truncation=0.01, **_ROBUST),
+    "robust 1%: plain loop, thesis fit, first step nominal": _plain(truncation=0.01, first_step="nominal", **_ROBUST),
+    **{f"linear 5%: pyomo_bio, {fit} fit": _ours(fit) for fit in _FITS},
+    **{f"quadratic 5%: pyomo_bio, {fit} fit": _ours(fit, correction="quadratic") for fit in _FITS},
+    "quadratic 5%: pyomo_bio, library fit, no step limit": _ours("library", "no step limit", correction="quadratic"),
+    "quadratic 5%: pyomo_bio, library fit, published form": _ours("library", "published", correction="quadratic"),
+    **{f"modifiers: pyomo_bio, {fit} fit, gain 0.5": _ours(fit, method="modifier-adaptation") for fit in _FITS},
     "robust 5%: pyomo_bio, thesis fit": _ours("thesis", robust={"weight": 0.02}),
 }
 
@@ -102,9 +113,17 @@ def _errors(runs: list[dict[str, Any]]) -> Array:
 
 
 def _baseline(label: str) -> str:
-    """The row of the plain linear correction with the same bound, loop and fit."""
+    """The row to compare with: a changed quadratic correction's is the unchanged one, and any other's the linear."""
     method, setting = label.split(": ")
-    return f"linear {method.split()[-1]}: {', '.join(setting.split(', ')[:2])}"
+    loop, fit, *changes = setting.split(", ")
+    if not (changes and method.startswith("quadratic")):
+        method = "linear 1%" if method.endswith("1%") else "linear 5%"
+    return f"{method}: {loop}, {fit}"
+
+
+def _offsets(paths: Array) -> Array:
+    """How far above the optimum each seed's last five batches lie."""
+    return paths[:, -5:].mean(axis=1) - BEST_S0
 
 
 def tables(results: Results) -> list[str]:
@@ -112,19 +131,21 @@ def tables(results: Results) -> list[str]:
     for label, runs in results.items():
         paths, errors = _as_run(column(runs, "S0")), _errors(runs)
         published_iae, published_spread = PUBLISHED[label.partition(":")[0]]
-        scores = [interval(np.mean, errors), interval(np.median, errors)]
-        feed_left = np.sum(column(runs, "F").min(axis=1) < 0.95 * FULL_FEED)
-        lines.append([label, published_iae, *scores, published_spread, interval(spread, paths), lost(paths), feed_left])
-        if _baseline(label) != label and _baseline(label) in results:
-            changes = errors - _errors(results[_baseline(label)])
-            published = published_iae - PUBLISHED[_baseline(label).partition(":")[0]][0]
+        scores = [published_iae, interval(np.mean, errors), interval(np.median, errors)]
+        scores += [published_spread, interval(spread, paths), lost(paths)]
+        is_off_limit = column(runs, "F") < 0.95 * FULL_FEED
+        feed_left = f"{is_off_limit.any(axis=1).sum()}, {is_off_limit[:, 0].sum()}"
+        lines.append([label, *scores, interval(np.median, _offsets(paths), style="+.1f"), feed_left])
+        baseline = _baseline(label)
+        if baseline != label and baseline in results:
+            changes = errors - _errors(results[baseline])
             scores = [interval(statistic, changes, style="+.1f") for statistic in (np.mean, np.median)]
-            differences.append([label, f"{published:+.1f}", *scores, f"{np.sum(changes < 0)} of {len(runs)}"])
-    headings = ["Run", "IAE, published", "Mean", "Median", "Spread, published", "Here", "Lost", "F left its limit"]
-    paired = ["Run", "Published", "Mean", "Median", "Seeds that gain"]
+            differences.append([label, baseline.partition(":")[0], *scores, f"{np.sum(changes < 0)} of {len(runs)}"])
+    headings = ["Run", "IAE, published", "Mean", "Median", "Spread, published", "Here", "Lost", "Median last offset"]
+    paired = ["Run", "Against", "Mean", "Median", "Seeds that gain"]
     return [
-        table("S0 over 30 batches (g/L)", headings, lines),
-        table("The IAE less that of the linear correction on the same noise", paired, differences),
+        table("S0 over 30 batches (g/L)", [*headings, "F left its limit: ever, in the first step"], lines),
+        table("The change of the IAE, with the same loop, fit and seed", paired, differences),
     ]
 
 

@@ -12,7 +12,17 @@ from matplotlib.figure import Figure
 from scipy import special
 
 import pyomo_bio as pb
-from published.penicillin import FULL_FEED, NOISE, PROBLEM, STUDY, TABLE_3_3, TIMES, first_batch, model_of
+from published.penicillin import (
+    FULL_FEED,
+    NOISE,
+    PROBLEM,
+    STUDY,
+    TABLE_3_3,
+    TIMES,
+    VARIANCES_3_3,
+    first_batch,
+    model_of,
+)
 from published.rows import Results, Row, column, interval, table
 from pyomo_bio.arrays import Array
 from pyomo_bio.kernels.batches import Batches
@@ -24,7 +34,12 @@ TABLE_3_4 = {  # S0, F and the plant's product, for the normal description and t
     "K_I": ((26.35, 0.0797, 191.55), (22.91, 0.0799, 191.83)),
     "K_X, K_I": ((26.87, 0.0734, 173.10), (29.16, 0.1009, 235.87)),
 }
-STANDARD_ERRORS = {"K_X": 0.0107**0.5, "K_P": 0.0807**0.5, "K_I": 0.000263**0.5}  # Table 3-3, each parameter alone
+MOMENTS_3_4 = {  # the mean and the variance of the model's product at the normal description's optimum
+    "K_X": (53.01, 28.83),
+    "K_P": (86.58, 11.80),
+    "K_I": (30.55, 14.09),
+    "K_X, K_I": (17.65, 12.58),
+}
 DESCRIPTIONS = ("normal", "Bayesian")
 WEIGHTS = (1, 0.1, 0.02)  # of the variance; chapter 3 does not give it, and chapter 5 has the last
 PRIORS = ("wide", "narrow")  # uniform up to the bound of 5, or to 10 times the value in Table 3-3
@@ -96,13 +111,24 @@ def printed(seed: int) -> dict[str, Any]:
             figures = (product, course["P"][-1] * course["V"][-1], course["V"][-1])
             batches.append([example, description, s0, feed, *map(round, figures)])
     errors = []
-    for name, published in STANDARD_ERRORS.items():
-        errors.append([name, TABLE_3_3[name], f"{published:.3f}"])
+    for name, value in TABLE_3_3.items():
+        errors.append([name, value, f"{VARIANCES_3_3[name][0] ** 0.5:.3f}"])
         for fit in ("thesis", "library"):
             slopes = pb.simulate(model_of(fit), times=TIMES, sensitivities=[name]).sensitivities
             information = sum(np.sum((slopes[output][name] / item.sd) ** 2) for output, item in NOISE.items())
             errors[-1].append(f"{information**-0.5:.3f}")
-    return {"batches": batches, "errors": errors}
+    return {"batches": batches, "errors": errors, "moments": [_moments(example, seed) for example in TABLE_3_4]}
+
+
+def _moments(example: str, seed: int) -> list[Any]:
+    """A line of published and own moments of the product, for the same decisions and the same parameter density."""
+    names, (s0, feed, _) = example.split(", "), TABLE_3_4[example][0]
+    means, sds = [TABLE_3_3[name] for name in names], np.sqrt(VARIANCES_3_3[example])
+    draws = np.random.default_rng(seed).normal(means, sds, (4000, len(names)))
+    draws = draws[(draws > 0).all(axis=1)]
+    products = _products(model_of("thesis"), S0=s0, F=feed, **dict(zip(names, draws.T, strict=True)))
+    mean, variance = MOMENTS_3_4[example]
+    return [example, mean, round(products.mean()), variance, round(products.var())]
 
 
 ROWS = {
@@ -128,7 +154,7 @@ def tables(results: Results) -> list[str]:
             zip(results.get("K_X, K_I by pyomo_bio", []), results.get("K_X, K_I", []), strict=False)
         )
     ]
-    (checked,) = results.get("printed figures", [{"batches": [], "errors": []}])
+    (checked,) = results.get("printed figures", [{"batches": [], "errors": [], "moments": []}])
     settings = ["Uncertain", "Prior", "Weight", "Published gain"]
     batch = ["Uncertain", "Description", "S0", "F", "Product, published", "On the printed plant", "Its volume"]
     errors = ["Parameter", "Published value", "Published", "Thesis fit", "Library fit"]
@@ -141,6 +167,11 @@ def tables(results: Results) -> list[str]:
         table("The same by pyomo_bio, and by the table", ["Seed", *DESCRIPTIONS], checks),
         table("The decisions of Table 3-4", batch, checked["batches"]),
         table("Standard errors from the first batch", errors, checked["errors"]),
+        table(
+            "The model's product at the decisions of Table 3-4, with the variances of Table 3-3",
+            ["Uncertain", "Mean (g), published", "Thesis fit", "Variance (g²), published", "Thesis fit"],
+            checked["moments"],
+        ),
     ]
 
 

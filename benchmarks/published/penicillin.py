@@ -19,6 +19,12 @@ NOISE = {"X": pb.Measurement(sd=2), "P": pb.Measurement(sd=0.4**0.5), "S": pb.Me
 BEST_S0 = 54.725  # g/L
 FULL_FEED = 0.172777  # L/h; it ends the batch at 120 L
 TABLE_3_3 = {"K_X": 0.2892, "K_P": 0.9986, "K_I": 0.036}  # all that the thesis prints of its fitted model
+VARIANCES_3_3 = {  # of the normal descriptions from the first batch, by the parameters that are uncertain
+    "K_X": [0.0107],
+    "K_P": [0.0807],
+    "K_I": [0.000263],
+    "K_X, K_I": [0.0122, 0.0003],
+}
 
 
 def readings(**settings: float) -> pb.Run:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import pyomo_bio as pb
-from published.penicillin import FULL_FEED, NOISE, STUDY, TIMES, model_of
+from published.penicillin import FULL_FEED, NOISE, STUDY, TIMES, VARIANCES_3_3, model_of
 from pyomo_bio.arrays import Array
 from pyomo_bio.kernels.batches import Batches
 from pyomo_bio.kernels.settings import Integration
@@ -40,10 +40,11 @@ class Settings:
     truncation: float = 0.05
     quadratic: bool = False
     gain: float | None = None  # of modifier adaptation, which then takes the place of the fit and the correction
+    first_fit: bool = False  # modifier adaptation fits K_X and K_I once, to the noisy first batch
     weight: float = 0.0  # of the variance in the robust objective
+    first_step: str = "robust"  # or "nominal"; or "Table 3-3", which is robust with that table's variances
     hold_feed: bool = True  # on the volume limit, where the thesis reports it in every iteration
     step_limit: float = np.inf  # in S0; it halves when S0 turns back, as ours does
-    search_everywhere: bool = False  # for the next S0, and not only downhill from the last
     noise: bool = True
 
 
@@ -98,6 +99,7 @@ class _Loop:
         self.parameters = np.tile([model.value_of("K_X"), model.value_of("K_I")], (count, 1))
         self.correction = np.zeros((count, len(TIMES) - 1, 4))
         self.modifier = np.zeros(count)
+        self.is_first = True
         self.reach, self.last_move = np.ones(count), np.zeros(count)
 
     def iterate(self) -> None:
@@ -105,13 +107,15 @@ class _Loop:
         true = self.plant(probed)
         secants = (_product(true[1:]) - _product(true[0])) / _PROBE + _GRADIENT_SD * self._noise(2).T
         gain = self.settings.gain
-        if gain is None:
+        if gain is None or (self.is_first and self.settings.first_fit):
             self._identify(true[0, ..., :3] + _SDS * self._noise(len(TIMES) - 1, 3))
+        if gain is None:
             self._correct(probed, secants)
         else:  # equations 5a and 6
             modelled = _product(self.model(probed[:2], self.parameters))
             self.modifier += gain * (secants[0] - (modelled[1] - modelled[0]) / _PROBE - self.modifier)
         self._optimize()
+        self.is_first = False
 
     def _noise(self, *shape: int) -> Array:
         return self.settings.noise * np.array([random.standard_normal(shape) for random in self.randoms])
@@ -163,17 +167,21 @@ class _Loop:
         jacobian = (outputs[1:] - outputs[0]).reshape(2, len(self.u), -1) / _DIFFERENCE
         precision = np.einsum("isk,jsk->sij", jacobian, jacobian) + 1e-2 * np.eye(2)  # finite for an idle parameter
         root = np.linalg.cholesky(np.linalg.inv(precision))
+        if self.is_first and self.settings.first_step == "Table 3-3":  # it gives no correlation, so the fit's stays
+            relative_sds = np.sqrt(VARIANCES_3_3["K_X, K_I"]) / self.parameters
+            root *= (relative_sds / np.linalg.norm(root, axis=2))[:, :, None]
         shares = np.einsum("sij,kj->ksi", root, np.sqrt(2) * np.vstack([np.eye(2), -np.eye(2)]))
         return np.clip(self.parameters * (1 + shares), *_BOUNDS)
 
     def _optimize(self) -> None:
         """Problem P.6, or P.5.5 of the thesis, by a compass search."""
         settings, seeds = self.settings, np.arange(len(self.u))
-        nodes = np.concatenate([self.parameters[None], *([self._nodes()] if settings.weight else [])])
+        weight = 0.0 if self.is_first and settings.first_step == "nominal" else settings.weight
+        nodes = np.concatenate([self.parameters[None], *([self._nodes()] if weight else [])])
 
         def best_of(trials: Array) -> tuple[Array, Array]:
             products = _product(self.model(trials[:, None], nodes) - self.correction)
-            risk = settings.weight * products[:, 1:].var(axis=1) if settings.weight else 0.0
+            risk = weight * products[:, 1:].var(axis=1) if weight else 0.0
             merits = np.nan_to_num(products[:, 0] + self.modifier * trials[..., 0] - risk, nan=-np.inf)
             return trials[merits.argmax(axis=0), seeds], merits.max(axis=0)
 
@@ -182,8 +190,7 @@ class _Loop:
         start = self.u.copy()
         if settings.hold_feed:
             lower[:, 1] = start[:, 1] = FULL_FEED
-        across = lower + np.linspace(0, 1, 14)[:, None, None] * (upper - lower)
-        here, merit = best_of(across if settings.search_everywhere else start[None])
+        here, merit = best_of(start[None])
         compass = np.array([[1, 0], [-1, 0], [0, 0.004], [0, -0.004]])[: 2 if settings.hold_feed else 4, None]
         lengths = np.full(len(seeds), 4.0)
         for _ in range(18 if settings.hold_feed else 30):

@@ -41,8 +41,6 @@ def _controller(model: pb.Model, strategy: str, backoff: float, solves: int) -> 
     if strategy == "repeated":
         estimator = pb.Estimator(parameters=["Y_x"], disturbances=DISTURBANCES)
         return pb.RepeatedOptimization(model, schedule=solves, backoff=backoff, estimator=estimator, **PROBLEM)
-    if strategy == "derived":
-        return pb.InvariantTracking(model, samples=1, **PROBLEM)
     backoff, first, second = SWITCHES[strategy]
     arcs = [pb.Arc(track="S == 0.5", until=first), pb.Arc(value=0, until=second), pb.Arc(track="X <= 3.7", through="S")]
     return pb.InvariantTracking(model, arcs, backoff=backoff, samples=1, **PROBLEM)
@@ -86,8 +84,8 @@ def sized_backoff(seed: int) -> dict[str, Any]:
     }
 
 
-def _row(strategy: str, seeds: int | None = None, **settings: Any) -> Row:
-    return Row(controlled, {"strategy": strategy, **settings}, block=10, seeds=seeds)
+def _row(strategy: str, **settings: Any) -> Row:
+    return Row(controlled, {"strategy": strategy, **settings}, block=10)
 
 
 ROWS = {
@@ -96,10 +94,9 @@ ROWS = {
     "robust": _row("open loop", backoff=BACKOFF),
     # Errors add up as the root of the time between two solves.
     **{f"repeated {n}": _row("repeated", solves=n, backoff=BACKOFF / n**0.5) for n in (2, 4, 16, 150)},
-    **{f"repeated {n}, whole backoff": _row("repeated", solves=n, backoff=BACKOFF) for n in (2, 4, 16)},
+    **{f"repeated {n}, whole backoff": _row("repeated", solves=n, backoff=BACKOFF) for n in (2, 16)},
     "invariant": _row("published"),
     "invariant, early switch": _row("early"),
-    "invariant, derived": _row("derived", seeds=5),
     "backoff": Row(sized_backoff, seeds=1),
 }
 

@@ -1,6 +1,7 @@
 """IDP on the Park-Ramirez reactor: Tables 4.1, 4.2 and 5.5 of Webb (2007)."""
 
 import itertools
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ BEST = {25: 32.549, 50: 32.701}
 LARGEST_FEED = 4.0  # L/h
 MIDPOINT = LARGEST_FEED / 2  # the start that section 3.4.1 suggests
 HISTORIES = (9, 14, 20, 27, 35)
+SHORT_HISTORIES = 2  # of these, the first two end before the search has settled in a basin
 FACTORS = {
     "mekarapiruk-luus": (0.7, 1, 1.5, 2, 4),
     "average-delta": (1, 2, 4, 8, 16),
@@ -37,7 +39,7 @@ TABLES_4 = {
 }
 TABLE_5_5 = {10: (60, 60), 25: (1000, 70), 50: (4000, 100)}  # iterations of the basic and the two-step method
 MOST_ITERATIONS = {10: 300, 25: 1000, 50: 4000}
-SMOOTH = (0.02, 0.01, 0.005, 0.002, 0.001)  # distances from the optimal feed, as shares of LARGEST_FEED
+SMOOTH = (0.02, 0.01, 0.005)  # distances from the optimal feed, as shares of LARGEST_FEED
 
 
 def _problem(stages: int) -> dict[str, Any]:
@@ -54,13 +56,36 @@ def _first(reached: Array) -> float:
     return float(np.argmax(reached)) if reached.any() else np.inf
 
 
+def nearest_optimum(feed: pb.Profile) -> Any:
+    """The local optimum in whose basin a feed lies.
+
+    It takes collocation: the objective is so flat along a zigzag that shooting would accept a rough feed as it is.
+    """
+    model = pb.load_study("park_ramirez").model.with_values(q=feed)
+    return pb.optimize(model, method="collocation", solver=pb.SolverOptions(starts=1), **_problem(len(feed.values)))
+
+
+def _settings(rule: str) -> list[dict[str, Any]]:
+    """The thesis's 25 settings of a rule, with the shortest history first."""
+    pairs = itertools.product(HISTORIES, FACTORS[rule])
+    return [{"region_rule": rule, "history": history, "region_factor": factor} for history, factor in pairs]
+
+
+def _basic_search(stages: int, seed: int, start: float, **changes: Any) -> IdpResult:
+    return _search(stages, seed, start, first={"iterations": 200}, second={"iterations": 0}, **changes)
+
+
 def basic(seed: int, stages: int = 50, start: float = MIDPOINT, rule: str = "", **changes: Any) -> dict[str, float]:
-    """The iterations to 99% and 99.9%. With a `rule`, each seed takes another of the thesis's 25 settings of it."""
-    if rule:
-        history, factor = list(itertools.product(HISTORIES, FACTORS[rule]))[seed]
-        changes |= {"region_rule": rule, "history": history, "region_factor": factor}
-    run = _search(stages, seed, start, first={"iterations": 200}, second={"iterations": 0}, **changes)
-    return {share: _first(run.history["objective"] >= float(share) * BEST[stages]) for share in ("0.99", "0.999")}
+    """The iterations to 99% and 99.9%, and the basin's optimum. With a `rule`, each seed takes another setting."""
+    run = _basic_search(stages, seed, start, **changes, **(_settings(rule)[seed] if rule else {}))
+    counts = {share: _first(run.history["objective"] >= float(share) * BEST[stages]) for share in ("0.99", "0.999")}
+    return counts | {"basin": nearest_optimum(run.decisions["q"]).objective if np.isinf(counts["0.999"]) else np.nan}
+
+
+def one_seed(seed: int) -> dict[str, Any]:
+    """Whether each setting of the maximum-delta rule stays below 99.9%, if all share their random numbers."""
+    runs = [_basic_search(50, seed, MIDPOINT, **settings) for settings in _settings("maximum-delta")]
+    return {"never": [run.history["objective"].max() < 0.999 * BEST[50] for run in runs]}
 
 
 def smoothing(seed: int, stages: int) -> dict[str, Any]:
@@ -72,12 +97,11 @@ def smoothing(seed: int, stages: int) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for name, changes in methods.items():
         run = _search(stages, seed, MIDPOINT, **changes)
-        model = pb.load_study("park_ramirez").model.with_values(run.decisions)
-        best = pb.optimize(model, method="shooting", solver=pb.SolverOptions(starts=1), **_problem(stages))
-        gaps = run.history["vector"] - best.decisions["q"].values
+        best = nearest_optimum(run.decisions["q"]).decisions["q"].values
+        gaps = run.history["vector"] - best
         result[name] = (np.sqrt(np.mean(gaps**2, axis=1)) / LARGEST_FEED).round(6)
         result[f"{name} feed"] = run.history["vector"][TABLE_5_5[stages][1]]
-        result[f"{name} optimum"] = best.decisions["q"].values
+        result[f"{name} optimum"] = best
     return result
 
 
@@ -91,6 +115,7 @@ ROWS = {
         f"Table 4.3, from q = {start:g}, region {region}": Row(basic, {"start": start, "region": region})
         for start, region in ((MIDPOINT, 0.25), (0.5, 0.25), (MIDPOINT, 0.1), (0.5, 0.025))
     },
+    "one seed for all settings": Row(one_seed),
     **{f"smoothing, {stages} stages": Row(smoothing, {"stages": stages}) for stages in TABLE_5_5},
 }
 
@@ -100,27 +125,61 @@ def _saving(slow: Array, quick: Array) -> float:
     return float(np.median(slow) / np.median(quick)) if np.isfinite(np.median(quick)) else np.nan
 
 
+def _convergence(label: str, runs: list[dict[str, Any]]) -> list[Any]:
+    cells = [label]
+    *ranges, never = TABLES_4.get(label, ("", "", ""))
+    for share, published in zip(("0.99", "0.999"), ranges, strict=True):
+        counts = column(runs, share)
+        reached = counts[np.isfinite(counts)]
+        cells += [published, interval(np.median, reached, style=".0f") if len(reached) else "never"]
+    basins = Counter(f"{run['basin']:.2f}" for run in runs if np.isfinite(run["basin"]))
+    ends = ", ".join(f"{count} at {basin}" for basin, count in sorted(basins.items()))
+    return [*cells, never, f"{basins.total()} of {len(runs)}", ends]
+
+
+def _by_seed(runs: list[dict[str, Any]]) -> list[list[Any]]:
+    """The seeds are told apart by their run with the settings of Table 4.3, which in the thesis got there."""
+    never = column(runs, "never").reshape(len(runs), len(HISTORIES), -1)  # (seeds, histories, factors)
+    is_lucky = never[:, HISTORIES.index(27), FACTORS["maximum-delta"].index(1.5)] == 0
+    lines: list[list[Any]] = [["published", 1, 9, 9, 0, ""]]
+    for name, chosen in (("gets there", never[is_lucky]), ("does not", never[~is_lucky])):
+        if len(chosen):
+            parts = (chosen, chosen[:, :SHORT_HISTORIES], chosen[:, SHORT_HISTORIES:])
+            counts = [part.sum(axis=(1, 2)) for part in parts]
+            means = [interval(np.mean, count) for count in counts]
+            lines.append([name, len(chosen), *means, f"{counts[0].min():.0f} to {counts[0].max():.0f}"])
+    return lines
+
+
+def _smoothness(stages: int, runs: list[dict[str, Any]]) -> list[list[Any]]:
+    slow, quick = TABLE_5_5[stages]
+    lines: list[list[Any]] = [[stages, "published, by eye", slow, quick, f"{slow / quick:.0f}"]]
+    # What the thesis took for smooth is what its basic method reached in the published iterations.
+    accepted = float(np.median(column(runs, "basic")[:, slow]))
+    for distance in (*SMOOTH, accepted):
+        counts = [[_first(row <= distance) for row in column(runs, name)] for name in ("basic", "two-step")]
+        if distance == accepted:
+            counts[0] = [slow] * len(runs)
+        medians = [interval(np.median, count, style=".0f") for count in counts]
+        lines.append([stages, f"{distance:.2%}", *medians, interval(_saving, *counts)])
+    return lines
+
+
 def tables(results: Results) -> list[str]:
-    convergence, smoothness = [], []
+    convergence, by_seed, smoothness = [], [], []
     for label, runs in results.items():
-        if ROWS[label].function is basic:
-            cells = [label]
-            *ranges, never = TABLES_4.get(label, ("", "", ""))
-            for share, published in zip(("0.99", "0.999"), ranges, strict=True):
-                counts = column(runs, share)
-                reached = counts[np.isfinite(counts)]
-                cells += [published, interval(np.median, reached, style=".0f") if len(reached) else "never"]
-            convergence.append([*cells, never, f"{np.isinf(counts).sum()} of {len(runs)}"])
-            continue
-        stages = ROWS[label].settings["stages"]
-        smoothness.append([stages, "published, by eye", *TABLE_5_5[stages], f"{np.divide(*TABLE_5_5[stages]):.0f}"])
-        for distance in SMOOTH:
-            counts = [[_first(row <= distance) for row in column(runs, name)] for name in ("basic", "two-step")]
-            medians = [interval(np.median, count, style=".0f") for count in counts]
-            smoothness.append([stages, f"{distance:.2%}", *medians, interval(_saving, *counts)])
+        row = ROWS[label]
+        if row.function is basic:
+            convergence.append(_convergence(label, runs))
+        elif row.function is one_seed:
+            by_seed = _by_seed(runs)
+        else:
+            smoothness += _smoothness(row.settings["stages"], runs)
     headings = ["Run", "To 99%, published", "Here", "To 99.9%, published", "Here", "Never, published", "Here"]
+    shared = ["With Table 4.3 the seed", "Seeds", "Of 25", "Of 10 with a short history", "Of 15 others", "Range"]
     return [
-        table("Median iterations of the runs that got there", headings, convergence),
+        table("Median iterations of the runs that got there", [*headings, "Their basins' optima"], convergence),
+        table("Mean number of settings that never reach 99.9%, with one seed for all", shared, by_seed),
         table("Median iterations to a smooth feed", ["Stages", "Smooth at", "Basic", "Two-step", "Saving"], smoothness),
     ]
 

@@ -57,3 +57,18 @@ def test_each_part_has_rows_that_a_worker_can_find(published):
         assert not any(part.tables({}))
         for row in part.ROWS.values():
             assert getattr(importlib.import_module(row.function.__module__), row.function.__name__) is row.function
+
+
+def test_a_rough_feed_is_not_taken_for_its_own_optimum(published):
+    webb, times = published("webb"), np.arange(25) * 0.6
+    best = webb.nearest_optimum(pb.Profile(times, np.minimum(0.2 * np.exp(0.3 * times), 2) * (times < 9.5) + 0.01))
+    feed = np.array(best.decisions["q"].values)
+    zigzag = 0.01 * (-1.0) ** np.arange(25) * (times < 8)
+    again = webb.nearest_optimum(pb.Profile(times, feed + zigzag))
+    assert again.decisions["q"].values == pytest.approx(feed, abs=1e-3)
+
+
+def test_the_first_robust_step_can_have_the_published_variances(published):
+    plain = published("plain_loop")
+    loop = plain._Loop([0], plain.Settings(weight=0.02, first_step="Table 3-3"))
+    assert loop._nodes()[:, 0].var(axis=0) == pytest.approx([0.0122, 0.0003], rel=1e-6)  # Mandur (2014), Table 3-3
