@@ -95,6 +95,7 @@ ROWS = {
     "robust 1%: plain loop, thesis fit, first step nominal": _plain(truncation=0.01, first_step="nominal", **_ROBUST),
     **{f"linear 5%: pyomo_bio, {fit} fit": _ours(fit) for fit in _FITS},
     **{f"quadratic 5%: pyomo_bio, {fit} fit": _ours(fit, correction="quadratic") for fit in _FITS},
+    "linear 5%: pyomo_bio, library fit, published form": _ours("library", "published"),
     "quadratic 5%: pyomo_bio, library fit, no step limit": _ours("library", "no step limit", correction="quadratic"),
     "quadratic 5%: pyomo_bio, library fit, published form": _ours("library", "published", correction="quadratic"),
     **{f"modifiers: pyomo_bio, {fit} fit, gain 0.5": _ours(fit, method="modifier-adaptation") for fit in _FITS},
@@ -112,13 +113,15 @@ def _errors(runs: list[dict[str, Any]]) -> Array:
     return np.abs(_as_run(column(runs, "S0")) - BEST_S0).mean(axis=1)
 
 
-def _baseline(label: str) -> str:
-    """The row to compare with: a changed quadratic correction's is the unchanged one, and any other's the linear."""
+def _baselines(label: str) -> list[str]:
+    """The rows to compare with: the linear correction's, and for a changed quadratic one also the unchanged."""
     method, setting = label.split(": ")
-    loop, fit, *changes = setting.split(", ")
-    if not (changes and method.startswith("quadratic")):
-        method = "linear 1%" if method.endswith("1%") else "linear 5%"
-    return f"{method}: {loop}, {fit}"
+    linear = "linear 1%" if method.endswith("1%") else "linear 5%"
+    unchanged = ", ".join(setting.split(", ")[:2])
+    others = {f"{linear}: {unchanged}"}
+    if method.startswith("quadratic"):
+        others = {f"{linear}: {setting}", f"{method}: {unchanged}"}
+    return sorted(others - {label})
 
 
 def _offsets(paths: Array) -> Array:
@@ -136,11 +139,10 @@ def tables(results: Results) -> list[str]:
         is_off_limit = column(runs, "F") < 0.95 * FULL_FEED
         feed_left = f"{is_off_limit.any(axis=1).sum()}, {is_off_limit[:, 0].sum()}"
         lines.append([label, *scores, interval(np.median, _offsets(paths), style="+.1f"), feed_left])
-        baseline = _baseline(label)
-        if baseline != label and baseline in results:
+        for baseline in filter(results.__contains__, _baselines(label)):
             changes = errors - _errors(results[baseline])
             scores = [interval(statistic, changes, style="+.1f") for statistic in (np.mean, np.median)]
-            differences.append([label, baseline.partition(":")[0], *scores, f"{np.sum(changes < 0)} of {len(runs)}"])
+            differences.append([label, baseline, *scores, f"{np.sum(changes < 0)} of {len(runs)}"])
     headings = ["Run", "IAE, published", "Mean", "Median", "Spread, published", "Here", "Lost", "Median last offset"]
     paired = ["Run", "Against", "Mean", "Median", "Seeds that gain"]
     return [
@@ -151,7 +153,7 @@ def tables(results: Results) -> list[str]:
 
 def figure(results: Results) -> Figure:
     panels = {
-        "pyomo_bio, library fit": ("linear 5%", "quadratic 5%"),
+        "pyomo_bio, library fit, published form": ("linear 5%", "quadratic 5%"),
         "plain loop, thesis fit": ("linear 5%", "linear 1%", "modifiers"),
     }
     drawn = Figure(figsize=(10, 3.8), layout="constrained")

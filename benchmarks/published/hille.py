@@ -34,6 +34,7 @@ PROTOCOL = {
     "disturbance": {"X": 0.05, "S": 0.02},
     "iterations": 10,
 }
+PUBLISHED_RUNS = 10
 NEAR_OPTIMUM = np.linspace(45, 65, 9)  # S0
 
 
@@ -75,9 +76,13 @@ def tables(results: Results) -> list[str]:
     ]
     lines = []
     for name, published, statistic, samples in measures if results else []:
-        change = interval(_change(statistic), *samples, style="+.0%") if len(samples) == 2 else ""
-        lines.append([name, *(interval(statistic, sample) for sample in samples), change, published])
-    return [table("The extended against the local correction", ["Measure", *results, "Change", "Published"], lines)]
+        changes = [
+            interval(_change(statistic), *samples, style="+.0%", runs=runs) if len(samples) == 2 else ""
+            for runs in (None, PUBLISHED_RUNS)
+        ]
+        lines.append([name, *(interval(statistic, sample) for sample in samples), *changes, published])
+    headings = ["Measure", *results, "Change", f"Its range for {PUBLISHED_RUNS} runs", "Published"]
+    return [table("The extended against the local correction", headings, lines)]
 
 
 def figure(results: Results) -> Figure:

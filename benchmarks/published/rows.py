@@ -52,11 +52,14 @@ def _perform(task: str) -> dict[str, Any]:
     return {"result": result, "seconds": time.process_time() - started}
 
 
-def interval(statistic: Callable[..., Any], *samples: Any, style: str = ".1f") -> str:
-    """A statistic with its 95% bootstrap interval. The samples have a row for each seed, and are drawn in pairs."""
+def interval(statistic: Callable[..., Any], *samples: Any, style: str = ".1f", runs: int | None = None) -> str:
+    """A statistic with its 95% bootstrap interval. The samples have a row for each seed, and are drawn in pairs.
+
+    runs: give instead the range in which a study of this many seeds would fall.
+    """
     arrays = [np.asarray(sample, dtype=float) for sample in samples]
     count = len(arrays[0])
-    draws = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))
+    draws = np.random.default_rng(0).integers(count, size=(_RESAMPLES, runs or count))
     values = [statistic(*(array[draw] for array in arrays)) for draw in draws]
     low, high = np.quantile(values, [0.025, 0.975], method="nearest")
     return f"{statistic(*arrays):{style}} ({low:{style}} to {high:{style}})"

@@ -44,6 +44,9 @@ def test_the_interval_of_a_mean_is_students(published):
     mean, low, high = map(float, text.replace(" (", " to ").strip(")").split(" to "))
     assert mean == pytest.approx(sample.mean(), abs=1e-3)
     assert (low, high) == pytest.approx(stats.t.interval(0.95, 99, sample.mean(), stats.sem(sample)), abs=0.04)
+    text = published("rows").interval(np.mean, sample, style=".3f", runs=25)
+    _, wide_low, wide_high = map(float, text.replace(" (", " to ").strip(")").split(" to "))
+    assert wide_high - wide_low == pytest.approx(2 * (high - low), rel=0.1)  # a quarter of the runs
 
 
 def test_the_plain_loop_finds_the_plants_optimum(published):
