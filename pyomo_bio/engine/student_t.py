@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ import numpy as np
 from pyomo_bio.arrays import Array
 
 _PASSES = 4  # of the scales' fixed-point iteration in one revision; the fit's next step goes on from there
+# A fit that is exact at its start takes no step. So the passes go on while every scale still falls by this factor.
+_FALLING = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Weights:
         if not len(self._rows):
             return
         squares = squares[self._rows]
-        for _ in range(_PASSES):
+        for done in itertools.count(1):
             sums = np.bincount(self._block, self._credence(squares) * squares)
             # A harmonic mean, so that one block that fits badly does not raise the scale of the others.
             precisions = np.bincount(self._family, self._sizes / self._variances)
@@ -73,7 +76,11 @@ class Weights:
             pooled = (np.bincount(self._family, sums) / np.bincount(self._family, self._sizes))[self._family]
             own_share = self._sizes / (self._sizes + self._kinship)
             own = own_share * sums / self._sizes + (1 - own_share) * typical
+            before = self._variances
             self._variances = np.clip(np.where(own_share > 0, own, pooled), self._least, self._most)
+            falls = (self._variances < _FALLING * before)[self._variances > self._least]
+            if done >= _PASSES and not (falls.size and falls.all()):
+                break
         self.values[self._rows] = np.sqrt(self._credence(squares) / self._variances[self._block])
 
     def _credence(self, squares: Array) -> Array:

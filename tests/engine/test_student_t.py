@@ -45,6 +45,14 @@ def test_a_scale_is_learnt_for_each_block():
     assert 1 / solve(program, "shooting").weights[[0, -1]] == pytest.approx([2, 10], rel=0.05)
 
 
+def test_the_scale_of_a_fit_that_is_exact_at_its_start_falls_to_its_least():
+    program, loss = Program("test", coarse=True), StudentT(4, least=0.1, most=np.inf, kinship=10)
+    x = program.variables("x", 0.5)
+    for _ in range(3):
+        program.add_residuals(x - np.full(9, 0.5), loss)
+    assert 1 / solve(program, "shooting").weights == pytest.approx(0.1 * np.sqrt(4 / 5))  # t's weight at zero is 5/4
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sparse_prior_finds_few_large_weights_from_fewer_readings_than_weights(seed):
     random, truth = np.random.default_rng(seed), np.zeros(60)
