@@ -99,7 +99,7 @@ class Program:
         self.groups: dict[str, Variables] = {}
         self.trajectories: list[Trajectory] = []
         self.cost = ca.SX(0)
-        self.residuals = column([])
+        self._residuals = [column([])]  # joined only when they are read, since a fit may add hundreds of blocks
         self.blocks: list[Block] = []  # how the residuals are distributed
         self.precision = 1e-9  # the relative change of the objective at which the search stops
         self.is_likelihood = False  # then the objective is -2 log likelihood, and the residuals give its curvature
@@ -160,9 +160,19 @@ class Program:
         self._add_block((ca.vec(values) - mean) / sd, loss, is_prior=True)
 
     def _add_block(self, residuals: ca.SX, loss: StudentT | None, is_prior: bool) -> None:
-        first = self.residuals.numel()
-        self.residuals = ca.vertcat(self.residuals, ca.vec(residuals))
-        self.blocks.append(Block(slice(first, self.residuals.numel()), loss, is_prior))
+        first = self.blocks[-1].rows.stop if self.blocks else self.residuals.numel()
+        self._residuals.append(ca.vec(residuals))
+        self.blocks.append(Block(slice(first, first + residuals.numel()), loss, is_prior))
+
+    @property
+    def residuals(self) -> ca.SX:
+        if len(self._residuals) > 1:
+            self._residuals = [ca.vertcat(*self._residuals)]
+        return self._residuals[0]
+
+    @residuals.setter
+    def residuals(self, residuals: ca.SX) -> None:
+        self._residuals = [residuals]
 
     @property
     def learns_weights(self) -> bool:

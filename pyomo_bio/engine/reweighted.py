@@ -16,6 +16,9 @@ from pyomo_bio.errors import IntegrationError
 # two more variables would gain by chance, and a few times what a fit from an earlier answer takes.
 _STOP = (1e-4, 300)
 _COARSE_STOP = (2.0, 25)
+# A model's misfit grows with the readings, and so does what each step gains. So beyond some 800 readings a coarse
+# program stops at this fall for each, or the number of steps would grow with them too.
+_COARSE_FALL = 0.0025
 _PRIOR_PASSES = 3  # revisions of the priors for each integration, which costs far more than they do
 _FIRST_DAMPING = 1.0  # in units of the priors' precision
 _MOST_LEVERAGE = 0.8  # with as many variables as readings, the noise would seem to have no bound
@@ -26,8 +29,10 @@ def descend_reweighted(nlp: ShootingNlp, z: Array) -> Point:
     """The optimum near `z`. It leaves the weights that were learnt in `nlp.weights`."""
     nlp.ran("reweighted Levenberg-Marquardt")
     free = nlp.free
-    settled, most_evaluations = _COARSE_STOP if nlp.program.coarse else _STOP
     point = nlp.at(z, True)
+    settled, most_evaluations = _STOP
+    if nlp.program.coarse:
+        settled, most_evaluations = max(_COARSE_STOP[0], _COARSE_FALL * len(point.residuals)), _COARSE_STOP[1]
     linearized = _NormalEquations(nlp.program, point)
     damping = _FIRST_DAMPING
     for _ in range(most_evaluations):
@@ -46,6 +51,7 @@ def descend_reweighted(nlp: ShootingNlp, z: Array) -> Point:
         if gain > 0:
             point = trial
             linearized.move_to(point, _PRIOR_PASSES)
+        trial = point  # a rejected one is as large as the data times the variables, and must not outlive its turn
         if 0 < promised < settled / 4:
             break
         damping *= 0.25 if gain > 0.6 * promised > 0 else 1.0 if gain > 0.2 * promised > 0 else 5.0

@@ -149,6 +149,7 @@ class ShootingNlp:
         last = self._last
         if last is not None and np.array_equal(last.z, z) and (last.gradient is not None or not derivatives):
             return last
+        self._last = last = None  # frees its derivatives before the next are made
         self.budget.check()
         progress.report(f"search, evaluation {self.evaluations + 1}")
         self._last = point = self.evaluate(z, derivatives, self.tolerance)
