@@ -8,6 +8,7 @@ For `forecasts`, STUDY holds the overflow model of the library's `yeast`, with [
 Paul Senck's runs F4 to F8 (biomoni, 2022), which are not shipped.
 """
 
+import functools
 import resource
 import subprocess
 import sys
@@ -131,7 +132,7 @@ def coverage(count=40):
 
 def command_seconds(*words):
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    subprocess.run([sys.executable, "-m", "pyomo_bio", *words, "--json"], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-m", "pyomo_bio", *words], check=True, capture_output=True)
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
@@ -146,12 +147,14 @@ def timing(path, log, tries=3):
     fitted = pb.load_study(path).run("fit")
     plan = pb.load_study(path).run("optimize", model=fitted.model, method="shooting")
     options = {"problem": pb.load_study(path).problem, "plan": plan}
+
+    def commands(*flags):
+        arguments = {"fit": [path], "optimize": [path], "advise": [path, log]}
+        return {name: functools.partial(command_seconds, name, *words, *flags) for name, words in arguments.items()}
+
     tasks = {
-        "commands": {
-            "fit": lambda: command_seconds("fit", path),
-            "optimize": lambda: command_seconds("optimize", path),
-            "advise": lambda: command_seconds("advise", path, log),
-        },
+        "commands": commands(),
+        "commands with --json": commands("--json"),
         "calls": {
             "fit": lambda: call_seconds(lambda: pb.load_study(path).run("fit")),
             "optimize": lambda: call_seconds(lambda: pb.load_study(path).run("optimize", model=fitted.model)),

@@ -19,6 +19,10 @@ def recipe_of(study: Study, result: Any, **options: Any) -> BatchRecipe | str:
         return f"There is no rounded recipe, since it could not be worked out ({error}); the decisions are exact."
 
 
+def data_with_recipe(data: dict[str, Any], recipe: BatchRecipe | str) -> dict[str, Any]:
+    return data if isinstance(recipe, str) else {**data, "recipe": recipe.to_dict()}
+
+
 def report_with_recipe(data: dict[str, Any], part: Part, recipe: BatchRecipe | str, decisions: str) -> Report:
     """The report that opens with this recipe. Without one, the part's long table `decisions` takes its place."""
     if isinstance(recipe, str):
@@ -28,4 +32,4 @@ def report_with_recipe(data: dict[str, Any], part: Part, recipe: BatchRecipe | s
     part.answer, part.recipes = list(recipe.answer), {"recipe": recipe}
     if recipe._contents.equipment.is_stated:  # its steps may be wide enough to show
         part.figures, part.detail_figures = {"recipe": recipe.plot}, {**part.figures, **part.detail_figures}
-    return Report({**data, "recipe": recipe.to_dict()}, [part])
+    return Report(data_with_recipe(data, recipe), [part])

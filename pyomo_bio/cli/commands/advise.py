@@ -35,7 +35,7 @@ def advise(
 ) -> Report:
     """Estimate the state of a running batch from its log, and plan the rest of it."""
     from pyomo_bio.report.advice import advice_part
-    from pyomo_bio.report.recipes import recipe_of, report_with_recipe
+    from pyomo_bio.report.recipes import data_with_recipe, recipe_of, report_with_recipe
     from pyomo_bio.report.report import Report
     from pyomo_bio.study.sections import recipe
 
@@ -43,6 +43,6 @@ def advise(
     recipe.check(study)
     advice = study.run("advise", seed=context.seed, run=run, plan=plan, time=time, threads=threads)
     rounded = recipe_of(study, advice)
-    if context.shows_only_json and not isinstance(rounded, str):
-        return Report({**advice.to_dict(), "recipe": rounded.to_dict()}, [])
+    if context.shows_only_json:
+        return Report(data_with_recipe(advice.to_dict(), rounded), [])
     return report_with_recipe(advice.to_dict(), advice_part(advice), rounded, "recipe")
