@@ -43,8 +43,8 @@ ABLATIONS = {
     "inputs as features": ({"features.INPUTS": False}, "names_the_dependency", "lipase pigment"),
     "definitions as features": ({"features.MOST_DEFINITIONS": 0}, "own_rates", "lactate methanol"),
     "sparse prior": ({"unknowns.SPARSE": StudentT(degrees=1e6)}, "smeared", "lipase pigment"),
-    "robust readings": ({"posterior.DEGREES": 1e6, "posterior.KINSHIP": math.inf}, "one_bad_batch", "lipase solvent"),
-    "fresh start of the fit": ({"method.RESTART": math.inf}, "afresh", "methanol antibiotic"),
+    "robust readings": ({"posterior.DEGREES": 1e6, "posterior.KINSHIP": math.inf}, "wild_reading_d", "lipase solvent"),
+    "fresh start of the fit": ({"method.RESTART": math.inf}, "afresh", "penicillin"),
     "trusting fit": ({"method.WRITTEN_OFF": math.inf}, "written_off", "lactate methanol"),
     "misfit": ({"misfit.SIZES": ()}, "misfit", "inclusion pigment"),
     "adverse scenarios": ({"planner.TURNS": 0}, "stops_short", "methanol solvent"),
@@ -52,15 +52,17 @@ ABLATIONS = {
     "early widening": ({"planner.EARLY_WIDENING": 0}, "wider_while", "inclusion solvent"),
     "distrust": ({"history.MOST_DISTRUST": 1}, "close_call", "lipid lysine"),
     "guard against spoiling": ({"planner.GUARD": 0}, "would_spoil", "lactate lipase"),
-    "swings": ({"exploration.SKEWED": math.inf}, "no_promise", "lactate lipase"),
-    "cost of repeating": ({"exploration.REPEAT_COST": 0}, "neighbour", "antibiotic pigment"),
+    "hopeful model": ({"exploration.SKEWED": math.inf}, "no_promise", "lactate hyaluronan"),
+    "fading hope": ({"exploration.MOST_HOPE": math.inf}, "hope_fades", "penicillin"),
+    "cost of repeating": ({"exploration.REPEAT_COST": 0}, "neighbour", "penicillin"),
     "novelty": ({"exploration.NOVEL_SLOPE": (0, 0, 0), "exploration.FAR_BONUS": 0}, "useless", "antibiotic pigment"),
     "optimum without discount": ({"method.HOLDS_BACK": math.inf}, "hold_the_optimum", "spirulina methanol"),
-    "taking a gain": ({"exploration.WORTH_TAKING": math.inf}, "is_taken", "lipase solvent"),
+    "taking a gain": ({"exploration.WORTH_TAKING": math.inf}, "is_taken", "pigment starch"),
     "room before the limits": ({"exploration.STEEPEST": 0}, "uses_little", "lactate inclusion"),
     "sure recommendation": ({"exploration.SURE": 0, "exploration.BOLDEST": 1e9}, "does_not_follow", "lipase solvent"),
 }
 PLANTS = {path.stem: path for path in sorted(Path(__file__).with_suffix("").rglob("*.toml"))}
+PENICILLIN = 592.46  # the optimum of the library's study, whose readings are far noisier than those of these plants
 TESTS = Path(__file__).resolve().parents[1] / "tests/campaign/test_pooled.py"
 
 
@@ -92,6 +94,8 @@ def figures(judged, recommended):
 
 
 def opened(path):
+    if path == "penicillin":
+        return pb.load_study("penicillin_campaign", {"campaign.method": "pooled"}), PENICILLIN
     return pb.load_study(path), float(path.read_text(encoding="utf-8").splitlines()[0].split("=")[1])
 
 
@@ -215,7 +219,7 @@ def ablations(pool, parts, paths, seeds):
 
     tasks = {}
     for part in parts:
-        cases = list(itertools.product(paths or [PLANTS[name] for name in ABLATIONS[part][2].split()], seeds))
+        cases = list(itertools.product(paths or [PLANTS.get(name, name) for name in ABLATIONS[part][2].split()], seeds))
         for label, without in ((f"with {part}", None), ("    without", part)):
             tasks[label, part] = [submitted(path, seed, part == "robust readings", without) for path, seed in cases]
     for (label, _), futures in tasks.items():

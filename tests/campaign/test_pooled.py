@@ -124,6 +124,14 @@ def test_one_bad_batch_does_not_derail_it(trouble):
     assert after(9, spoil={4: trouble}).status().recommendation["L"] == pytest.approx(1, abs=0.2)  # within 2%
 
 
+def test_a_wild_reading_does_not_move_the_fit():
+    model, random = build({"P": (0, "q*F")}, {"q": (1, (0.1, 10))}, {"F": (1, (0, 3))}), np.random.default_rng(0)
+    batches = [({"F": F}, {"P": random.normal(F * TIMES, 0.003)}) for F in (0.5, 1, 1.5)]
+    batches[-1][1]["P"][-1] *= 3
+    learner, _ = planned(model, batches, vary=["F"], measurements={"P": pb.Measurement(sd=0.003)})
+    assert readings(learner.model, "P", F=1.5)[1]["P"][-1] == pytest.approx(1.5, abs=0.01)
+
+
 def test_a_batch_that_disappointed_is_not_asked_for_again():
     campaign = after(7, pb.Campaign(lit_model(), exploration=0, **LIT))
     (request,) = campaign.ask()
@@ -252,7 +260,7 @@ def test_a_close_call_widens_the_margin():
         low, high = campaign.ask()[0].intervals["P <= 1"]
         return (1 - (low + high) / 2) / ((high - low) / 3.29)
 
-    assert margin(1.05) > 1.5 * margin(1)
+    assert margin(1.02) > 2 * margin(1)
 
 
 def steep():
@@ -270,7 +278,17 @@ def test_uncertainty_on_a_cliff_is_no_promise():
     _, explorer, _ = steep()[0]._round
     edge = np.array([1.45])
     gain, sd = explorer.gain(edge)
-    assert explorer.promise(edge) < gain + 1.5 * sd
+    assert explorer.promise(edge) < gain + sd / 4  # the feed can earn 0.45 more at most, and the sd is twice that
+
+
+def test_hope_fades_with_the_batches():
+    # Twelve equal batches tell nothing of L, so a move is as uncertain as after the first.
+    model = build({"P": (0, "q*L/(1 + L^2)")}, {"q": (1, (0.1, 10))}, {"L": (1, (0.1, 4))})
+    random = np.random.default_rng(0)
+    batches = [({}, {"P": random.normal(TIMES / 2, 0.003)}) for _ in range(12)]
+    explorer = planned(model, batches, vary=["L"], measurements={"P": pb.Measurement(sd=0.003)})[0]._round[1]
+    gain, sd = explorer.gain(np.array([1.5]))
+    assert explorer.promise(np.array([1.5])) - gain < 0.8 * 1.5 * sd
 
 
 def test_the_recommendation_does_not_follow_the_model_over_a_cliff():

@@ -24,13 +24,17 @@ _NEAR = 0.3  # of the ranges: the distance over which batches tell of that slope
 _LEAST_NOISE = 0.0015  # of the objective's size
 _MOST_SD = 0.8  # of the objective. At a kink its linearized sd has no bound, though the objective itself has.
 WORTH_TAKING = 0.01  # of the objective: the least gain for which a batch is run at the optimum, and does not explore
+# A short move tells as much as a long one once its gain's sd is well above the noise, and it risks less. So the sd
+# that counts is at most this share of the objective. That falls with this power of the number of batches, from the
+# number that it takes to move in every direction.
+MOST_HOPE, _HOPE_FADES = 0.5, 3
 SURE = 2.0  # standard deviations by which a recommendation must seem no worse than the best batch
 BOLDEST = 0.05  # of the objective: the largest sd of a recommendation's gain. From 0.11 on, some lost over 10%.
 _LEAST_DOUBT = 1 / 3  # of a gain; on the brink of a cliff the slope is zero, and so is the linearized sd
 STEEPEST = 2.0  # times its forecast, as limited quantities have risen past a threshold; 6 held campaigns back by 3%
 _FEARED_SDS = 15.0  # that bounds it for a rise that is well known, such as a volume's
-SKEWED = 0.05  # of the objective: below this sd, its linearization is taken to hold both ways
-_SWING = 1.5  # standard deviations, about as for the sigma points of the unscented transform
+SKEWED = 0.05  # of the objective: below this sd, its linearization is taken to hold
+_HOPEFUL = 1.5  # standard deviations, about as for the sigma points of the unscented transform
 _DIRECTIONS = 2  # tried for each batch, beside the solver's own
 _LENGTHS = 0.5 ** np.arange(5)  # of a move, as shares of the way to the trust region's edge
 _ACTIVE = 0.01  # of a limit's scale
@@ -76,7 +80,7 @@ class Explorer:
         self._bold = bold
         self._candidates = [optimum] if bold is optimum or not self._setup.options.exploration else [optimum, bold]
         self._safety: dict[bytes, bool] = {vector.tobytes(): True for vector in self._candidates}
-        self._swung: dict[tuple[bytes, int], tuple[float, float]] = {}
+        self._rises: dict[tuple[bytes, int], float] = {}
         self._novelty = self._novel_covariance()
 
     def add_running(self, vector: Array) -> None:
@@ -139,16 +143,17 @@ class Explorer:
         """The upper confidence bound of the gain over the best batch, as a share of the objective's size."""
         gain, own_sd, novel_sd = self._linearized_gain(vector)
         exploration = self._setup.options.exploration
+        own_sd = min(own_sd, MOST_HOPE * min((len(self._setup.movable) + 1) / len(self._made), 1) ** _HOPE_FADES)
         if exploration and own_sd > SKEWED:
-            up, down = self._swings(vector)
-            # On a cliff the linearized sd is large, but a batch there has far more to lose than to gain.
-            gain -= max(down - up, 0.0) / (2 * _SWING**2)
-            own_sd = min(own_sd, up / _SWING)
-        far = np.sum(((np.array(self._made) - vector) / self._scales) ** 2, axis=1).min()
-        bonus = bool(exploration) * FAR_BONUS * far / len(self._made) ** 2
+            # On a cliff the linearized sd is large, but a batch there has little to gain.
+            own_sd = min(own_sd, self._hopeful_rise(vector) / _HOPEFUL)
+        distances = np.linalg.norm((np.array(self._made) - vector) / self._scales, axis=1)
+        bonus = FAR_BONUS * (distances.min() / len(distances)) ** 2
         # Near the optimum a neighbour earns as much as a repeat does, and only the neighbour shows where the top is.
-        repeats = bool(exploration) * REPEAT_COST * self._noise * max(1 - np.sqrt(far) / _NEIGHBOUR, 0.0)
-        return float(gain + exploration * np.hypot(own_sd, novel_sd) + bonus - repeats)
+        # The cost grows with the repeats, since a fit may put a sharp peak wherever they gather.
+        repeats = np.maximum(1 - distances / _NEIGHBOUR, 0.0).sum()
+        bonus -= REPEAT_COST * self._noise * min(repeats, np.sqrt(repeats))
+        return float(gain + exploration * np.hypot(own_sd, novel_sd) + bool(exploration) * bonus)
 
     def gain(self, vector: Array) -> tuple[float, float]:
         """The mean and the sd of the gain over the best batch, as shares of the objective's size."""
@@ -157,33 +162,29 @@ class Explorer:
 
     def _linearized_gain(self, vector: Array) -> tuple[float, float, float]:
         """Its mean, the sd that the corrected model gives it, and the sd from the slope that owes nothing to that."""
-        here, there, size = self._forecaster(self._centre)[0], self._forecaster(vector)[0], self._planner.size
-        sd = float(np.linalg.norm((there.spreads[0] - here.spreads[0]) @ self._remaining))
-        sd = min(sd, _MOST_SD * max(size, abs(there.values[0]))) / size
+        (gain, spreads), size = self._forecaster.gain(self._centre, vector), self._planner.size
+        most = _MOST_SD * max(size, abs(self._forecaster(vector)[0].values[0]))
+        sd = min(float(np.linalg.norm(spreads @ self._remaining)), most)
         move = (vector - self._centre) / self._scales
-        gain = -self._setup.operation.sign * (there.values[0] - here.values[0]) / size
-        return float(gain), sd, float(np.sqrt(move @ self._novelty @ move))
+        return gain / size, sd / size, float(np.sqrt(move @ self._novelty @ move))
 
-    def _swings(self, vector: Array) -> tuple[float, float]:
-        """How far the gain rises with a hopeful model, and falls with the opposite one, by simulating both."""
+    def _hopeful_rise(self, vector: Array) -> float:
+        """How far the gain rises with a hopeful model, by simulating that."""
         key = vector.tobytes(), len(self._running)
-        if key not in self._swung:
+        if key not in self._rises:
             forecaster, sign = self._forecaster, self._setup.operation.sign
-            there, here = (forecaster(at)[0] for at in (vector, self._centre))
-            direction = (there.spreads[0] - here.spreads[0]) @ self._remaining
-            normals = -sign * _SWING * self._remaining @ direction / np.linalg.norm(direction)
-            expected, swings = np.array([item.values[0] - item.bias for item in (there, here)]), []
-            for side in (1, -1):
-                try:
-                    unknowns, best = self._planner.plausible(side * normals)
-                    values = [forecaster.outcomes(vector, unknowns, False)[0][0][0], best[0]]
-                except SolveError:
-                    values = [np.nan, np.nan]
-                new, best = side * sign * (expected - values) / self._planner.size
-                # The best batch has been run, so a model that swings by misjudging that one does not count.
-                swings.append(float(np.nan_to_num(np.clip(new - max(best, 0.0), 0, 1), nan=1.0)))
-            self._swung[key] = swings[0], swings[1]
-        return self._swung[key]
+            direction = forecaster.gain(self._centre, vector)[1] @ self._remaining
+            normals = _HOPEFUL * self._remaining @ direction / np.linalg.norm(direction)
+            expected = np.array([forecaster(at)[0].values[0] - forecaster(at)[0].bias for at in (vector, self._centre)])
+            try:
+                unknowns, best = self._planner.plausible(normals)
+                hoped = [forecaster.outcomes(vector, unknowns, False)[0][0][0], best[0]]
+            except SolveError:
+                return np.inf
+            new, best = sign * (expected - hoped) / self._planner.size
+            # The best batch has been run, so a model that gains by misjudging that one does not count.
+            self._rises[key] = max(float(new - max(best, 0.0)), 0.0)
+        return self._rises[key]
 
     def most_to_gain(self, sds: float) -> float:
         """The most that any candidate so far may gain over the best batch, at so many standard deviations."""

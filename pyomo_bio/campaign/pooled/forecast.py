@@ -129,6 +129,11 @@ class Forecaster:
             ]
         return self._known[key]
 
+    def gain(self, centre: Array, vector: Array) -> tuple[float, Array]:
+        """How much better the objective is at `vector` than at `centre`, and the spreads (unknowns) of that."""
+        here, there, sign = self(centre)[0], self(vector)[0], self.setup.operation.sign
+        return float(sign * (here.values[0] - there.values[0])), sign * (here.spreads[0] - there.spreads[0])
+
     def unknowns_at(self, normals: Array) -> Array:
         """The unknowns for these values of the posterior's standard normal numbers."""
         unknowns = self.outcomes.unknowns

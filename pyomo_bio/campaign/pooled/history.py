@@ -66,14 +66,10 @@ class History:
         """Whether it fell far short of its forecast. Even a best batch may, and then the next step must be shorter."""
         return bool(batch.forecast and self._fell_short(batch, batch.forecast[0][0], SURPRISE * batch.forecast[1][0]))
 
-    def gain_of(self, vector: Array) -> float:
-        """The expected gain over the best batch, as a share of the objective's size."""
-        here, there = (self._forecaster(at)[0].values[0] for at in (self.centre, vector))
-        return float(self._sign * (here - there) / self.size)
-
-    def sd_of_gain(self, vector: Array) -> float:
-        here, there = (self._forecaster(at)[0].spreads[0] for at in (self.centre, vector))
-        return float(np.linalg.norm(there - here) / self.size)
+    def gain_of(self, vector: Array, sds: float = 0.0) -> float:
+        """The expected gain over the best batch less so many standard deviations, as a share of `size`."""
+        gain, spreads = self._forecaster.gain(self.centre, vector)
+        return float(gain - sds * np.linalg.norm(spreads)) / self.size
 
     def repeats_a_failure(self, vector: Array) -> bool:
         """Whether these decisions are those of a poor batch."""

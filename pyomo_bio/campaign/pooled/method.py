@@ -246,7 +246,7 @@ class Pooled(Learner):
         if float(discount(cautious)) > HOLDS_BACK * history.gain_of(cautious):
             with contextlib.suppress(SolveError):
                 bold = planner.best(box, cautious, lambda _: 0.0)
-                cautious = max(cautious, bold, key=lambda at: history.gain_of(at) - CAUTION * history.sd_of_gain(at))
+                cautious = max(cautious, bold, key=lambda at: history.gain_of(at, CAUTION))
         optimum = centre if history.is_step_back(cautious) else cautious
         return optimum, optimum if history.is_step_back(bold) else bold
 

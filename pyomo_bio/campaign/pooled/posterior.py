@@ -112,7 +112,7 @@ class PooledFit:
             plain_noises=plain_noises,
             cost=float(solution.objective / 2 - np.log(solution.weights).sum()),
             reading_sds={name: float(np.median(sds)) for name, sds in all_sds.items()},
-            is_exact=min(scatters.values()) < _PLAINLY_LESS,
+            is_exact=any(map(_is_overstated, scatters.values())),
         )
 
     def _is_stated(self, name: str, replays: Sequence[_Replay]) -> bool:
@@ -124,8 +124,7 @@ class PooledFit:
         """Readings are trusted no more than is stated, unless they plainly scatter less."""
         if trusting:
             return StudentT(degrees=_NORMAL, least=max(scattering, 1), most=max(scattering, 1))
-        is_overstated = scattering < _PLAINLY_LESS
-        least = 1.0 if self._is_stated(name, replays) and not is_overstated else _LEAST_ASSUMED
+        least = 1.0 if self._is_stated(name, replays) and not _is_overstated(scattering) else _LEAST_ASSUMED
         return StudentT(degrees=DEGREES, least=least, most=np.inf, kinship=KINSHIP)
 
     def _noises(self, replays: Sequence[_Replay]) -> list[dict[str, Array]]:
@@ -193,6 +192,10 @@ def _scatter(name: str, replays: Sequence[_Replay], noises: Sequence[Mapping[str
             moves = np.diff(values) != 0
             bends.append((np.diff(values, 2) / noise[name][1:-1])[moves[1:] & moves[:-1]])
     return scatter(np.concatenate(bends), np.sqrt(6))
+
+
+def _is_overstated(scattering: float) -> bool:
+    return scattering < _PLAINLY_LESS
 
 
 def _thinned(series: Series) -> Series:
