@@ -165,7 +165,9 @@ def timing(path, log, tries=3):
         },
     }
     for kind, timers in tasks.items():
-        seconds = {name: min(timer() for _ in range(int(tries))) for name, timer in timers.items()}
+        # They take turns, since a shared machine's speed drifts.
+        turns = [[timer() for timer in timers.values()] for _ in range(int(tries))]
+        seconds = dict(zip(timers, np.min(turns, axis=0), strict=True))
         for name, own in seconds.items():
             print(
                 f"{kind}, {name}: {own:.2f} s, {own / (seconds['fit'] + seconds['optimize']):.2f} of fit and optimize"

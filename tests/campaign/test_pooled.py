@@ -311,10 +311,12 @@ def test_a_batch_that_went_far_worse_is_followed_and_not_written_off_as_noise():
 
 
 def test_a_gain_that_lies_between_the_batches_is_taken_before_it_explores_further():
-    model = build({"P": (0, "q*L/(1 + L^2)")}, {"q": (1, (0.1, 10))}, {"L": (0.6, (0.1, 3))})
+    # No batch has moved the dose, so exploring it promises more than the optimum of L does.
+    states = {"P": (0, "q*L/(1 + L^2)"), "Z": ("dose", 0)}
+    model = build(states, {"q": (1, (0.1, 10))}, {"L": (0.6, (0.1, 3)), "dose": (0.5, (0, 1))})
     random = np.random.default_rng(0)
     batches = [({"L": L}, {"P": random.normal(TIMES * L / (1 + L**2), 0.03)}) for L in (0.4, 0.6, 1.7, 2)]
-    _, request = planned(model, batches, vary=["L"], measurements={"P": pb.Measurement(sd=0.03)})
+    _, request = planned(model, batches, vary=["L", "dose"], measurements={"P": pb.Measurement(sd=0.03)})
     assert request.reason.startswith("the predicted optimum")
     light = request.decisions["L"]
     assert light / (1 + light**2) > 0.47  # the best batch has 0.44, and the optimum 0.5
